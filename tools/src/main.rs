@@ -5,7 +5,8 @@ use std::process::ExitCode;
 use tickwarp::cli::App;
 use tickwarp_bench::experiments;
 use tickwarp_bench::models::{
-    Airport, Datastore, Epidemic, Pcs, Phold, Pipeline, Straggler, Timeshared, Traffic,
+    Airport, Datastore, Epidemic, FatTree, KvStore, Pcs, Phold, Pipeline, Queueing, Straggler, Timeshared,
+    Traffic,
 };
 
 fn main() -> ExitCode {
@@ -19,6 +20,9 @@ fn main() -> ExitCode {
         .model::<Epidemic>()
         .model::<Airport>()
         .model::<Straggler>()
+        .model::<FatTree>()
+        .model::<KvStore>()
+        .model::<Queueing>()
         .command(experiments::command(), experiments::run)
         .main()
 }

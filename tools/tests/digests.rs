@@ -145,6 +145,10 @@ cases! {
     epidemic: "epidemic --locations 24 --people 6 --infected 0.1 --shuffle --end 20",
     airport: "airport --airports 12 --end 1000",
     straggler: "straggler --state-kib 1 --ticks 30 --slow-us 200 --end 20",
+    fattree: "fattree --k 4 --buffer 8 --load 0.9 --min-rto-ns 50000 --warmup-ns 0 --end 300000",
+    kvstore: "kvstore --nodes 8 --keys 100 --remote 0.5 --wire 5 --warmup 100 --end 3000",
+    queueing: "queueing --stations 24 --customers 60 --end 150",
+    queueing_hot: "queueing --stations 40 --customers 60 --hop 0.25 --hot-period 50 --end 200",
 }
 
 /// With events this long, every trigger gets its chance to cut into one.

@@ -1,7 +1,7 @@
 //! Each flag and mechanism has the effect that the manual gives it.
 
 use tickwarp::Model;
-use tickwarp_bench::models::{Datastore, Epidemic, Pcs};
+use tickwarp_bench::models::{Datastore, Epidemic, Pcs, Queueing};
 
 use crate::{build, items, number, run};
 
@@ -91,4 +91,19 @@ fn shortcuts_speed_the_epidemic_up() {
     let attack_rate =
         |rewire| run::<Epidemic>(&format!("{flags} --rewire {rewire}"), 25.0).get("attack_rate");
     assert!(attack_rate(0.5) > 1.5 * attack_rate(0.0));
+}
+
+#[test]
+fn the_load_follows_the_hot_fifth_round_the_ring() {
+    // The last of these fifths wraps round, in the second lap.
+    for (end, first) in [(2050.0, 10), (10_050.0, 50), (38_050.0, 90)] {
+        let arrivals = |end| {
+            let run = run::<Queueing>("--stations 100 --customers 20 --hot-period 20000", end);
+            run.states.iter().map(|server| number(&server["arrivals"])).collect::<Vec<_>>()
+        };
+        let (before, after) = (arrivals(end), arrivals(end + 100.0));
+        for lp in 0..100 {
+            assert_eq!(after[lp] > before[lp], (lp + 100 - first) % 100 < 20, "LP {lp} at {end}");
+        }
+    }
 }

@@ -2,7 +2,9 @@
 
 use serde_json::Value;
 use tickwarp::EndReason;
-use tickwarp_bench::models::{Airport, Datastore, Epidemic, Pcs, Pipeline, Timeshared, Traffic};
+use tickwarp_bench::models::{
+    Airport, Datastore, Epidemic, KvStore, Pcs, Pipeline, Queueing, Timeshared, Traffic,
+};
 
 use crate::{Run, items, number, run};
 
@@ -104,5 +106,32 @@ fn queues_keep_their_jobs() {
         assert_eq!(line.get("entered"), line.get("completed") + line.get("in_system"));
         let computer = run::<Timeshared>("--grain-us 0", end);
         assert_eq!(computer.get("thinking") + computer.get("in_system"), 15.0);
+    }
+}
+
+#[test]
+fn transfers_conserve_money_on_every_node() {
+    let run = run::<KvStore>("--nodes 4 --keys 50 --remote 0.5", 20_000.0);
+    assert_eq!(run.get("mean_balance"), 100.0);
+    for node in &run.states {
+        let records = node["table"].as_object().unwrap().values();
+        let balances: Vec<f64> = records.map(|record| number(&record["balance"])).collect();
+        assert_eq!((balances.len(), balances.iter().sum::<f64>()), (50, 5000.0));
+        assert!(balances.iter().any(|&balance| balance != 100.0));
+    }
+}
+
+#[test]
+fn every_customer_is_at_one_station_or_between_two() {
+    for (stations, customers, flags) in [(7, 100, ""), (3000, 1, ""), (23, 10, "--hot-period 30")] {
+        let flags = format!("--stations {stations} --customers {customers} {flags}");
+        let mut instant = run::<Queueing>(&flags, 200.0);
+        assert!(instant.get("services") > 100.0);
+        instant.states.iter_mut().for_each(|server| *server = server["queue"].take());
+        assert_each_once(&instant, "jobs", |id| id, customers);
+
+        let slow = run::<Queueing>(&format!("{flags} --hop 50"), 200.0);
+        assert!(slow.get("hopping") > 0.0);
+        assert_eq!(slow.get("queued") + slow.get("hopping"), customers as f64);
     }
 }

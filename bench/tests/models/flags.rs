@@ -2,7 +2,9 @@
 
 use tickwarp::Error;
 use tickwarp::cli::Program;
-use tickwarp_bench::models::{Airport, Datastore, Epidemic, Pcs, Phold, Pipeline, Timeshared, Traffic};
+use tickwarp_bench::models::{
+    Airport, Datastore, Epidemic, FatTree, KvStore, Pcs, Phold, Pipeline, Queueing, Timeshared, Traffic,
+};
 
 use crate::{build, run};
 
@@ -65,6 +67,21 @@ fn bad_flags_are_named() {
         &["--people=9999 --locations=9999999"],
     ));
     assert_refused::<Airport>(&cases("airports", "runway", "", &["--planes=9999 --airports=9999999"]));
+    let too_long = ["link-ns", "warmup-ns", "sample-ns"].map(|flag| format!("--{flag}={}", u64::MAX));
+    assert_refused::<FatTree>(&too_long);
+    assert_refused::<FatTree>(&cases(
+        "k gbps buffer min-rto-ns",
+        "load",
+        "",
+        &["--k=3", "--load=0", "--load=1e9"],
+    ));
+    assert_refused::<KvStore>(&cases(
+        "nodes keys",
+        "gap service wire warmup",
+        "remote",
+        &["--nodes=1", "--gap=0", "--keys=9999999 --nodes=9999"],
+    ));
+    assert_refused::<Queueing>(&cases("stations customers", "hop hot-period", "", &["--hot-period=0"]));
 }
 
 fn assert_runs<P: Program>(cases: &[&str]) {
@@ -96,4 +113,16 @@ fn the_smallest_models_give_numbers() {
         "--people 0",
     ]);
     assert_runs::<Airport>(&["--airports 1 --planes 1", "--planes 0", "--flights 0"]);
+    assert_runs::<FatTree>(&[
+        "--k 2 --gbps 10000 --load 10 --link-ns 0 --buffer 1 --min-rto-ns 1000",
+        "--k 2 --gbps 1 --load 1e-6",
+    ]);
+    assert_runs::<KvStore>(&[
+        "--nodes 2 --keys 1 --wire 0 --remote 1 --warmup 0",
+        "--nodes 2 --keys 1 --service 1e9 --warmup 0",
+    ]);
+    assert_runs::<Queueing>(&[
+        "--stations 1 --customers 1 --hot-period 1e-3",
+        "--stations 2 --hop 1e6 --hot-period 1e12",
+    ]);
 }

@@ -2,6 +2,7 @@
 
 mod behaviour;
 mod conservation;
+mod fattree;
 mod flags;
 mod theory;
 
@@ -19,6 +20,7 @@ fn build<P: Program>(flags: &str) -> Result<P, Error> {
 /// A finished run, seen through serde as the digest sees it.
 struct Run {
     results: Value,
+    /// Null for a state that JSON cannot hold, as a fat tree's host with its map keyed by pairs.
     states: Vec<Value>,
     end_reason: EndReason,
 }
@@ -38,7 +40,7 @@ fn run<P: Program>(flags: &str, end: f64) -> Run {
     let outcome = Simulation::new(model()).until(end).sequential().run().unwrap();
     Run {
         results: serde_json::to_value(model().results(&outcome)).unwrap(),
-        states: outcome.states.iter().map(|state| serde_json::to_value(state).unwrap()).collect(),
+        states: outcome.states.iter().map(|state| serde_json::to_value(state).unwrap_or_default()).collect(),
         end_reason: outcome.end_reason,
     }
 }

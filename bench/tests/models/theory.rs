@@ -1,8 +1,10 @@
 //! Results that have a closed form.
 
-use tickwarp_bench::models::{Airport, Epidemic, Pcs, Phold, Pipeline, Timeshared, Traffic};
+use tickwarp_bench::models::{
+    Airport, Epidemic, KvStore, Pcs, Phold, Pipeline, Queueing, Timeshared, Traffic,
+};
 
-use crate::{assert_near, run};
+use crate::{assert_near, items, number, run};
 
 #[test]
 fn phold_handles_one_event_per_mean_delay() {
@@ -133,4 +135,43 @@ fn epidemic_in_one_crowd_reaches_the_final_size() {
     let attack_rate = (0..100).fold(1.0f64, |rate, _| 1.0 - 0.98 * (-2.5 * rate).exp());
     assert_near(run.get("attack_rate"), attack_rate, 0.03);
     assert_eq!(run.get("recovered"), run.get("infections"));
+}
+
+#[test]
+fn a_closed_network_has_the_product_form_throughput() {
+    for (stations, customers) in [(16.0, 64.0), (40.0, 10.0), (3000.0, 1.0), (1.0, 5.0)] {
+        let throughput = stations * customers / (stations + customers - 1.0);
+        let run =
+            run::<Queueing>(&format!("--stations {stations} --customers {customers}"), 2e5 / throughput);
+        assert_near(run.get("throughput"), throughput, 0.01);
+        assert_near(run.get("mean_utilization"), throughput / stations, 0.01);
+    }
+}
+
+#[test]
+fn a_closed_network_with_hops_matches_mean_value_analysis() {
+    let run = run::<Queueing>("--stations 10 --customers 30 --hop 2.5", 3e4);
+    let (throughput, sojourn) = mean_value_analysis(30, 2.5, &[0.1; 10]);
+    assert_near(run.get("throughput"), throughput, 0.01);
+    assert_near(run.get("mean_sojourn"), sojourn, 0.015);
+}
+
+#[test]
+fn a_store_node_is_an_m_g_1_queue() {
+    let run = run::<KvStore>("--nodes 4 --keys 10 --remote 0 --warmup 100000", 6e5);
+    assert_near(run.get("requests"), 4.0 * 5e5 / 10.0, 0.01);
+    // Pollaczek-Khinchine, for a service of Exp(4 µs) that takes twice as long one time in five.
+    let (rate, mean, mean_square) = (0.1, 0.8 * 4.0 + 0.2 * 8.0, 0.8 * 32.0 + 0.2 * 128.0);
+    let latency = mean + rate * mean_square / (2.0 * (1.0 - rate * mean));
+    let bins = run.states.iter().flat_map(|node| items(&node["latency"]).enumerate());
+    let sum: f64 = bins.map(|(bin, count)| (bin as f64 + 0.5) * number(count)).sum();
+    assert_near(sum / run.get("requests"), latency, 0.03);
+}
+
+#[test]
+fn a_remote_request_crosses_the_network_twice() {
+    let run = run::<KvStore>("--nodes 4 --keys 10 --remote 1 --service 1e-6 --wire 100", 2e5);
+    // The sum of two draws of Exp(20 µs) has a median of 33.6 µs and a 99th percentile of 132.8.
+    assert_eq!(run.get("latency_p50_us"), 233.0);
+    assert_near(run.get("latency_p99_us"), 332.8, 0.01);
 }
