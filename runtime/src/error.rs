@@ -91,4 +91,15 @@ pub enum Fault {
     /// It sent more events at once than fit in the memory limit.
     #[error("sent more events at once than fit in the memory limit")]
     TooManySends,
+    /// It sent to another LP sooner than [`Model::lookahead`](crate::Model::lookahead) allows.
+    #[error("sent an event to LP {to} with the delay {delay}, below the declared lookahead of {lookahead}")]
+    #[non_exhaustive]
+    BelowLookahead {
+        /// The receiver.
+        to: usize,
+        /// The delay of the send.
+        delay: f64,
+        /// What the model declared.
+        lookahead: f64,
+    },
 }

@@ -35,6 +35,21 @@ impl Key {
         Self { time: time.to_bits(), order: u64::MAX, sender: 0 }.min(Self::NEVER)
     }
 
+    /// Before every event at or after `time`.
+    pub fn before(time: f64) -> Self {
+        Self { time: time.to_bits(), ..Self::FIRST }
+    }
+
+    /// How many zero delays in a row led to the event.
+    pub fn depth(self) -> u32 {
+        (self.order >> SEND_BITS) as u32
+    }
+
+    /// After every event of this time and depth, and at or before all that they can send.
+    pub fn next_depth(self) -> Self {
+        Self { time: self.time, order: u64::from(self.depth() + 1) << SEND_BITS, sender: 0 }
+    }
+
     /// The lowest key above this one.
     pub fn next(self) -> Self {
         Self { sender: self.sender + 1, ..self }
@@ -53,7 +68,8 @@ pub(crate) struct Header {
     pub sender: u32,
     /// The receiver: its LP number when sent, and its slot (see `partition`) once routed.
     pub to: u32,
-    /// Tells a cancelled send from its replacement, which has the same key.
+    /// Tells a cancelled send from its replacement, which has the same key. Outside Time Warp
+    /// nothing is cancelled, and a shard keeps the receiver's index among its LPs here.
     pub attempt: u32,
 }
 

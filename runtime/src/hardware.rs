@@ -47,14 +47,21 @@ pub(crate) fn allowed_cpus() -> Vec<usize> {
     }
 }
 
-/// Keeps this thread on one of the [`allowed_cpus`]. A refusal costs only speed.
-pub(crate) fn pin_to(cpu: usize) {
+/// Keeps this thread on some of the [`allowed_cpus`]. A refusal costs only speed.
+pub(crate) fn pin_to(cpus: &[usize]) {
     // SAFETY: all-zero bytes are an empty set, and the calls stay within its size.
     unsafe {
         let mut set: libc::cpu_set_t = std::mem::zeroed();
-        libc::CPU_SET(cpu, &mut set);
+        cpus.iter().for_each(|&cpu| libc::CPU_SET(cpu, &mut set));
         libc::sched_setaffinity(0, size_of_val(&set), &set);
     }
+}
+
+/// How long a thread of this process has been ready to run while something else had its CPU.
+/// It is 0 where the kernel does not count that.
+pub(crate) fn run_delay_ns(thread: libc::pid_t) -> u64 {
+    let counts = std::fs::read_to_string(format!("/proc/self/task/{thread}/schedstat")).unwrap_or_default();
+    counts.split(' ').nth(1).and_then(|delay| delay.parse().ok()).unwrap_or(0)
 }
 
 /// The machine's memory in bytes, or the limit of the process's control group if that is lower.

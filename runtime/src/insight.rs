@@ -10,6 +10,8 @@ pub(crate) struct Insight {
     pub timeline: Timeline,
     /// One for each worker; for a sequential run, one.
     pub workers: Vec<WorkerInsight>,
+    /// What saving a state takes, where the run weighed that to choose its way.
+    pub save_ns: f64,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

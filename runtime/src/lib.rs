@@ -8,6 +8,9 @@ mod calibration;
 pub mod cli;
 #[cfg(feature = "mpi")]
 mod cluster;
+pub mod collections;
+mod conduct;
+mod cut;
 mod error;
 mod event;
 mod executor;
@@ -24,6 +27,7 @@ mod model;
 mod observer;
 mod outcome;
 mod partition;
+mod pilot;
 mod plan;
 mod power;
 mod preempt;
@@ -34,11 +38,13 @@ mod simulation;
 mod spin;
 mod stats;
 mod stored;
+mod survey;
 mod sync;
 mod task;
 #[cfg(all(test, not(loom)))]
 mod tests;
 mod throttle;
+mod windows;
 mod worker;
 
 #[cfg(feature = "mpi")]
@@ -51,7 +57,9 @@ pub use rand::Rng;
 #[doc(no_inline)]
 pub use rand_distr as distributions;
 pub use random::Random;
-pub use settings::{Backend, Checkpoint, Costs, Governor, Metric, Partition, Preempt, Testbed, Throttle};
+pub use settings::{
+    Backend, Checkpoint, Costs, Governor, Metric, Partition, Preempt, SyncMode, Testbed, Throttle,
+};
 pub use simulation::Simulation;
 pub use stats::{Preemptions, Stats};
 pub use task::Allocator;

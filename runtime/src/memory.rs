@@ -7,6 +7,7 @@ use crate::error::Error;
 use crate::task::take_heap_change;
 
 /// Sums what the run's threads allocate and free. Other threads of the process do not count.
+#[repr(align(128))]
 pub(crate) struct Memory {
     used: AtomicI64,
     peak: AtomicU64,

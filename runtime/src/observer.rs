@@ -22,6 +22,8 @@ pub(crate) struct Observer {
     /// The output that no sink took.
     pub output: Vec<Output>,
     pub timeline: Option<Timeline>,
+    /// The events that committed and that ran before those that samples count.
+    pub earlier: (u64, u64),
     last_progress: Option<Instant>,
 }
 
@@ -36,7 +38,9 @@ impl Observer {
         Ok(())
     }
 
-    pub fn observe(&mut self, sample: Sample) {
+    pub fn observe(&mut self, mut sample: Sample) {
+        sample.committed += self.earlier.0;
+        sample.executed += self.earlier.1;
         if let Some(timeline) = &mut self.timeline {
             timeline.record(sample);
         }

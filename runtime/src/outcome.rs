@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::conduct::Conduct;
 use crate::insight::Insight;
 use crate::stats::Stats;
 
@@ -22,6 +23,8 @@ pub struct Outcome<S> {
     pub stats: Stats,
     #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub(crate) insight: Option<Insight>,
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
+    pub(crate) conduct: Conduct,
 }
 
 /// Why a run ended.

@@ -16,6 +16,12 @@ pub(crate) struct Plan<M> {
     pub rules: Rules,
 }
 
+impl<M> Clone for Plan<M> {
+    fn clone(&self) -> Self {
+        Self { model: self.model.clone(), settings: self.settings.clone(), rules: self.rules }
+    }
+}
+
 impl<M: Model> Plan<M> {
     pub fn new(model: Arc<M>, settings: Settings) -> Result<Self, Error> {
         if Cpu::current().is_in_handler() {
@@ -40,8 +46,15 @@ impl<M: Model> Plan<M> {
                 memory_limit >> 20
             ),
         )?;
+        let lookahead = M::lookahead(&model);
+        require(
+            lookahead >= 0.0,
+            "lookahead",
+            &format!("the model declares {lookahead}; it must be 0 or more"),
+        )?;
         // Adding zero turns -0.0, whose bits would sort last, into 0.0.
-        Ok(Self { model, rules: Rules { lps, until: settings.until + 0.0, memory_limit }, settings })
+        let rules = Rules { lps, until: settings.until + 0.0, lookahead, memory_limit };
+        Ok(Self { model, rules, settings })
     }
 
     /// The stack for engine code, which clones and drops states just as a handler may.

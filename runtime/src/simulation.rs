@@ -14,7 +14,8 @@ use crate::observer::Observer;
 use crate::outcome::{Outcome, Output, Progress};
 use crate::plan::Plan;
 use crate::settings::{
-    Backend, Checkpoint, Executor, Governor, Metric, Partition, Preempt, Settings, Testbed, Throttle,
+    Backend, Checkpoint, Executor, Governor, Metric, Partition, Preempt, Settings, SyncMode, Testbed,
+    Throttle,
 };
 
 /// Sets up one run of a model.
@@ -29,7 +30,7 @@ pub struct Simulation<M> {
 }
 
 impl<M: Model> Simulation<M> {
-    /// A run of `model` on all CPUs, until no event is left.
+    /// A run of `model` on as many CPUs as pay, until no event is left.
     pub fn new(model: M) -> Self {
         Self::with_settings(Arc::new(model), Settings::default())
     }
@@ -53,7 +54,7 @@ impl<M: Model> Simulation<M> {
         self.set(|settings| settings.seed = seed)
     }
 
-    /// Runs Time Warp on this many threads, pinned if there is a CPU for each.
+    /// Runs on exactly this many threads, pinned if there is a CPU for each.
     pub fn workers(self, count: usize) -> Self {
         self.set(|settings| settings.executor = Executor::Threads(Some(count)))
     }
@@ -63,9 +64,17 @@ impl<M: Model> Simulation<M> {
         self.set(|settings| settings.executor = Executor::Sequential)
     }
 
-    /// Runs Time Warp on a modelled machine, to learn how it would behave there.
+    /// Runs on a modelled machine, to learn how the run would behave there.
     pub fn testbed(self, testbed: Testbed) -> Self {
         self.set(|settings| settings.executor = Executor::Testbed(Box::new(testbed)))
+    }
+
+    /// How the workers keep their events in order. The settings that only Time Warp has imply
+    /// [`SyncMode::Optimistic`]: [`preempt`](Self::preempt) other than `Auto`,
+    /// [`throttle`](Self::throttle), [`queues`](Self::queues), [`controllers`](Self::controllers),
+    /// [`governor`](Self::governor) and [`power_cap`](Self::power_cap).
+    pub fn sync(self, mode: SyncMode) -> Self {
+        self.set(|settings| settings.sync = Some(mode))
     }
 
     /// When running events give way to earlier ones.
@@ -107,12 +116,15 @@ impl<M: Model> Simulation<M> {
 
     /// How far workers may run ahead.
     pub fn throttle(self, throttle: Throttle) -> Self {
-        self.set(|settings| settings.throttle = throttle)
+        self.set(|settings| {
+            settings.throttle = throttle;
+            settings.sync.get_or_insert(SyncMode::Optimistic);
+        })
     }
 
-    /// How LPs are shared out.
+    /// How LPs are shared out, for the whole run. By default they move to balance the load.
     pub fn partition(self, partition: Partition) -> Self {
-        self.set(|settings| settings.partition = partition)
+        self.set(|settings| settings.partition = Some(partition))
     }
 
     /// Counts the messages between LPs into a file, for [`Partition::Profile`]. The run must be
@@ -175,6 +187,7 @@ impl<M: Model> Simulation<M> {
         let (plan, observer) = self.prepare()?;
         match plan.settings.executor.clone() {
             Executor::Sequential => executor::sequential::run(plan, observer),
+            _ if plan.settings.why_optimistic().is_none() => executor::auto::run(plan, observer),
             Executor::Threads(_) => executor::threads::run(plan, observer),
             Executor::Testbed(testbed) => executor::testbed::run(plan, observer, &testbed),
         }

@@ -41,8 +41,9 @@ impl Window {
 /// The `auto` throttle: a limit on how many events' worth of time a worker leads GVT by.
 ///
 /// On a core of its own, a handler's wasted time costs nothing that waiting would not. What hurts
-/// is the engine's work to undo it, and the bad messages that it sent. So the lead shrinks only
-/// while that work is a large share of the worker's time, and otherwise grows until it is no limit.
+/// is the work to undo it, restore the state and coast forward, and the bad messages that it sent.
+/// So the lead shrinks only while that work is a large share of the worker's time, and otherwise
+/// grows until it is no limit.
 #[derive(Clone, Debug)]
 pub(crate) struct Lead {
     events: f64,
@@ -54,6 +55,7 @@ pub(crate) struct Lead {
     committed: f64,
     last: Verdict,
     judged: Activity,
+    judged_repair_ns: f64,
 }
 
 impl Lead {
@@ -65,8 +67,10 @@ impl Lead {
     const CROWDED_WEIGHT: f64 = 5.0;
     const TOO_WASTEFUL: f64 = 0.15;
     const AFFORDABLE: f64 = 0.07;
+    /// Repairs that have taken this long are judged at once.
+    const MUCH_REPAIR_NS: f64 = 2e6;
 
-    pub fn new(workers: usize, is_crowded: bool) -> Self {
+    pub fn new(workers: usize, is_crowded: bool, start: Verdict) -> Self {
         let events = if is_crowded { 64.0 } else { Self::UNLIMITED };
         let judged = Activity::default();
         Self {
@@ -75,8 +79,9 @@ impl Lead {
             is_crowded,
             time: 0.0,
             committed: 0.0,
-            last: Verdict::START,
+            last: start,
             judged,
+            judged_repair_ns: 0.0,
         }
     }
 
@@ -85,8 +90,9 @@ impl Lead {
         (self.events < Self::UNLIMITED).then_some(self.events as usize)
     }
 
-    /// Returns the key before which the worker may run.
-    pub fn update(&mut self, verdict: &Verdict, activity: &Activity, grain_ns: f64) -> Key {
+    /// Returns the key before which the worker may run. `repair_ns` is all the time so far that
+    /// has gone into restoring states and coasting.
+    pub fn update(&mut self, verdict: &Verdict, activity: &Activity, grain_ns: f64, repair_ns: f64) -> Key {
         let committed = (verdict.committed - self.last.committed) as f64;
         let kept = 1.0 - (committed / (8.0 * self.events * self.workers)).min(0.5);
         self.time = self.time * kept + (verdict.gvt.time() - self.last.gvt.time());
@@ -94,21 +100,26 @@ impl Lead {
         self.last = *verdict;
 
         let executed = (activity.executed - self.judged.executed) as f64;
-        if executed >= (2.0 * self.events).clamp(64.0, 4096.0) {
+        let repaired_ns = repair_ns - self.judged_repair_ns;
+        let is_costly = repaired_ns >= Self::MUCH_REPAIR_NS.max(64.0 * grain_ns) && executed > 0.0;
+        if executed >= (2.0 * self.events).clamp(64.0, 4096.0) || is_costly {
             let weight = if self.is_crowded {
                 Self::CROWDED_WEIGHT
             } else {
                 Self::UNDO_NS / (Self::UNDO_NS + grain_ns)
             };
-            let waste = (activity.undone - self.judged.undone) as f64 / executed * weight;
+            let repair = repaired_ns / (executed * (Self::UNDO_NS + grain_ns));
+            let waste = (activity.undone - self.judged.undone) as f64 / executed * weight + repair;
             let factor = match waste {
+                _ if repair > 2.0 => 0.125,
                 _ if waste > 3.0 * Self::TOO_WASTEFUL => 0.5,
                 _ if waste > Self::TOO_WASTEFUL => 0.8,
                 _ if waste < Self::AFFORDABLE => 1.1,
                 _ => 1.0,
             };
-            self.events = (self.events * factor).clamp(Self::LEAST, Self::UNLIMITED);
-            self.judged = *activity;
+            let least = if repair > 1.0 { 1.0 } else { Self::LEAST.min(self.events) };
+            self.events = (self.events * factor).clamp(least, Self::UNLIMITED);
+            (self.judged, self.judged_repair_ns) = (*activity, repair_ns);
         }
         let time_per_event = self.time / self.committed.max(1.0) * self.workers;
         self.events()
@@ -137,16 +148,25 @@ mod tests {
 
     #[test]
     fn the_lead_shrinks_only_where_undoing_is_dear() {
-        let limit_after_waste = |grain_ns: f64| {
-            let (mut lead, mut limit) = (Lead::new(2, false), Key::NEVER);
+        let limit_after_waste = |grain_ns: f64, repair_ns: f64| {
+            let (mut lead, mut limit) = (Lead::new(2, false, Verdict::START), Key::NEVER);
             for round in 1..=4 {
                 let activity =
                     Activity { executed: round * 5000, undone: round * 3000, ..Activity::default() };
-                limit = lead.update(&verdict(round as f64, 0.0, round * 4000), &activity, grain_ns);
+                limit = lead.update(
+                    &verdict(round as f64, 0.0, round * 4000),
+                    &activity,
+                    grain_ns,
+                    round as f64 * repair_ns,
+                );
             }
             limit.time()
         };
-        assert!((4.5..4.55).contains(&limit_after_waste(50.0)));
-        assert_eq!(limit_after_waste(20_000.0), f64::INFINITY);
+        assert!((4.5..4.55).contains(&limit_after_waste(50.0, 0.0)));
+        assert_eq!(limit_after_waste(20_000.0, 0.0), f64::INFINITY);
+        assert!(
+            (4.001..4.003).contains(&limit_after_waste(20_000.0, 1e9)),
+            "states that take long to restore"
+        );
     }
 }

@@ -31,6 +31,9 @@ struct Clock {
     break_at: Option<u64>,
     #[arg(long)]
     hang: bool,
+    // The engine gained a flag of this name after the first release.
+    #[arg(long, default_value_t = 60)]
+    sync: u32,
     #[arg(long, num_args = 2)]
     span: Vec<i32>,
     #[arg(long)]
@@ -85,7 +88,11 @@ impl Program for Clock {
     }
 
     fn results(&self, outcome: &Outcome<u64>) -> impl Serialize {
-        json!({ "hours": outcome.states[0] })
+        let mut results = json!({ "hours": outcome.states[0] });
+        if self.sync != 60 {
+            results["sync"] = self.sync.into();
+        }
+        results
     }
 }
 
@@ -147,6 +154,18 @@ fn one_call_gives_the_whole_command_line() {
     fails(&mut clock("--word="), 2, &["invalid --word: must not be empty"]);
     fails(&mut clock("chekc"), 2, &["'check'"]);
     fails(clock("").env(ROLE, "clash"), 1, &["`noise`", "rename"]);
+}
+
+fn the_models_flag_wins_over_a_later_flag_of_the_engine() {
+    let first = json(&mut clock("--sync 5 --throttle off"));
+    assert_eq!(json!([first["results"]["sync"], first["config"]["sync"]]), json!([5, 5]));
+    fails(&mut clock("--sync optimistic"), 2, &["invalid digit"]);
+    assert!(!run(&mut clock("--help")).out.contains("safe windows"));
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for saved in [first.to_string(), "sync = 5".into()] {
+        fs::write(&file, saved).unwrap();
+        assert_eq!(json(clock("--config").arg(file.path()))["results"], first["results"]);
+    }
 }
 
 fn every_kind_of_flag_survives_a_saved_run() {
@@ -262,6 +281,7 @@ macro_rules! trials {
 fn main() -> ExitCode {
     let tests = trials![
         one_call_gives_the_whole_command_line,
+        the_models_flag_wins_over_a_later_flag_of_the_engine,
         every_kind_of_flag_survives_a_saved_run,
         emitted_lines_go_where_they_are_asked_to,
         a_failed_run_or_write_keeps_the_old_file,

@@ -69,12 +69,15 @@ fn on_threads(model: &'static str) {
     let case = Case::new(model);
     for mode in PREEMPT_MODES {
         for workers in [1, 2, 3, 8] {
-            case.check(&format!("--workers {workers} --preempt {mode}"));
+            case.check(&format!("--workers {workers} --sync optimistic --preempt {mode}"));
         }
         case.check_rollbacks(&format!("--workers 3 --preempt {mode} --throttle off --partition round-robin"));
     }
     case.check("--workers 2 --throttle window --checkpoint 1");
-    case.check("--workers 2 --partition model --checkpoint 7");
+    case.check("--workers 2 --sync optimistic --partition model --checkpoint 7");
+    for engine in ["", "--workers 2", "--workers 5", "--partition model"] {
+        case.check(engine);
+    }
 }
 
 fn with_shared_queues(model: &'static str) {
@@ -101,6 +104,10 @@ fn on_the_testbed(model: &'static str) {
         assert!(count(&report, "rollbacks") > 0, "{model} never rolled back with --preempt {mode}");
     }
     case.check("--virtual-cores 1");
+    case.check("--virtual-cores 1 --sync optimistic");
+    // Events this long get past the first stint, and into windows or Time Warp.
+    let report = case.check("--virtual-cores 3 --cost event=50 --core-speeds 0.2 --noise 0.1");
+    assert!(count(&report["ran"], "switches") > 0 || model.starts_with("straggler"), "{model}: {report}");
     case.check("--virtual-cores 32 --throttle window");
     case.check("--virtual-cores 4 --virtual-ranks 2 --link-latency-us 20 --link-jitter-us 50");
 }
@@ -146,6 +153,7 @@ cases! {
     airport: "airport --airports 12 --end 1000",
     straggler: "straggler --state-kib 1 --ticks 30 --slow-us 200 --end 20",
     fattree: "fattree --k 4 --buffer 8 --load 0.9 --min-rto-ns 50000 --warmup-ns 0 --end 300000",
+    kvstore_versioned: "kvstore --versioned --nodes 8 --keys 100 --remote 0.5 --wire 0 --warmup 100 --end 3000",
     kvstore: "kvstore --nodes 8 --keys 100 --remote 0.5 --wire 5 --warmup 100 --end 3000",
     queueing: "queueing --stations 24 --customers 60 --end 150",
     queueing_hot: "queueing --stations 40 --customers 60 --hop 0.25 --hot-period 50 --end 200",

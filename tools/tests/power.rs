@@ -60,7 +60,7 @@ fn governors_also_serve_ranks_shared_queues_and_controllers() {
 
 #[test]
 fn the_fixed_governor_only_adds_a_meter() {
-    let plain = result(HOT_SPOT, "--virtual-cores 6");
+    let plain = result(HOT_SPOT, "--virtual-cores 6 --sync optimistic");
     let fixed = result(HOT_SPOT, "--virtual-cores 6 --governor fixed --control-interval-ms 1");
     assert!(plain.get("modelled_joules").is_none());
     assert_eq!(fixed["modelled_seconds"], plain["modelled_seconds"]);

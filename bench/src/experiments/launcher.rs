@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::Arc;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -53,7 +54,8 @@ impl Launcher {
         let command = self.command(run, seed);
         let program = command.get_program().to_owned();
         let ended =
-            child::run(command).map_err(|cause| format!("cannot start {}: {cause}", program.display()))?;
+            if run.is_beside_a_loop() { beside_a_loop(|| child::run(command)) } else { child::run(command) };
+        let ended = ended.map_err(|cause| format!("cannot start {}: {cause}", program.display()))?;
         if !ended.status.success() {
             return Err(format!("ended with {}\n{}", ended.status, ended.err).trim_end().to_owned());
         }
@@ -80,6 +82,14 @@ impl Launcher {
         command.args((run.arguments() + &run.seeding(seed)).split(' ')).current_dir(&self.scratch);
         command
     }
+}
+
+fn beside_a_loop<R>(action: impl FnOnce() -> R) -> R {
+    // The loop ends when this is dropped, whatever becomes of the action.
+    let lasting = Arc::new(());
+    let watched = Arc::downgrade(&lasting);
+    std::thread::spawn(move || while watched.strong_count() > 0 {});
+    action()
 }
 
 fn parse(run: &Run, out: &str) -> Result<Value, String> {

@@ -12,6 +12,10 @@ pub const SECONDS: Quantity = |run| run["modelled_seconds"].as_f64().or(run["wal
 pub const MILLIONS_A_SECOND: Quantity = |run| Some(run["events_per_second"].as_f64()? / 1e6);
 pub const MICROS_AN_EVENT: Quantity = |run| per_event(run, 1e6 * SECONDS(run)?);
 
+pub const ESTIMATED_SPEED_UP: Quantity = |run| run["estimated_speedup"].as_f64();
+pub const IN_WINDOWS: Quantity = |run| share_of(run, "windows");
+pub const IN_TIME_WARP: Quantity = |run| share_of(run, "time_warp");
+
 pub const EFFICIENCY: Quantity = |run| run["efficiency"].as_f64();
 pub const RPE: Quantity = |run| run["rpe"].as_f64();
 pub const ROLLBACKS: Quantity = |run| run["rollbacks"].as_f64();
@@ -34,6 +38,11 @@ pub const HIGHEST_MHZ: Quantity = |run| final_mhz(run, f64::max);
 
 fn per_event(run: &Value, amount: f64) -> Option<f64> {
     Some(amount / run["committed"].as_f64()?)
+}
+
+/// The share of the time that went to one way of running.
+fn share_of(run: &Value, way: &str) -> Option<f64> {
+    Some(run["ran"]["seconds"][way].as_f64()? / SECONDS(run)?)
 }
 
 /// Preemptions a second, over all cores.

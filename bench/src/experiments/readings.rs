@@ -139,7 +139,10 @@ mod tests {
             Ok(json!({ "digest": if is_odd { "b" } else { "a" }, "wall_seconds": 1.0 }))
         });
         let message = readings.verdict().unwrap_err().to_string();
-        assert!(message.starts_with("`tickwarp run phold --workers 2 --seed 2"), "{message}");
+        assert!(
+            message.starts_with("`tickwarp run phold --workers 2 --sync optimistic --seed 2"),
+            "{message}"
+        );
         assert!(message.contains("digest") && !message.contains("pcs"), "{message}");
         assert_eq!(readings.spread(&Figure::speed_up(&wrong, &base)), None);
         assert!(readings.spread(&Figure::of(SECONDS, &other)).is_some());

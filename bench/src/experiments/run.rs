@@ -35,8 +35,18 @@ impl Workload {
         self.with("--sequential".into(), Place::Process)
     }
 
-    /// On `cores`, with the engine's `flags`.
+    /// With no flag for the engine.
+    pub fn by_default(&self) -> Run {
+        self.with(String::new(), Place::Process)
+    }
+
+    /// By Time Warp on `cores`, with the engine's `flags`.
     pub fn on(&self, cores: Cores, flags: &str) -> Run {
+        self.freely_on(cores, &format!("--sync optimistic {flags}"))
+    }
+
+    /// On `cores`, in whichever way the engine chooses.
+    pub fn freely_on(&self, cores: Cores, flags: &str) -> Run {
         match cores {
             Cores::Real(count) => self.with(format!("--workers {count} {flags}"), Place::Process),
             Cores::Virtual(count) => self.with(format!("--virtual-cores {count} {flags}"), Place::Testbed),
@@ -58,6 +68,8 @@ pub enum Place {
     Process,
     Testbed,
     TwoRanks,
+    /// A process that shares the machine with a busy loop.
+    BesideALoop,
 }
 
 /// PHOLD with its default delays and destinations and no busy work, which other programs can run too.
@@ -84,6 +96,18 @@ pub enum Run {
 }
 
 impl Run {
+    /// The same while another thread keeps a CPU busy.
+    pub fn beside_a_loop(self) -> Self {
+        match self {
+            Self::Own { workload, engine, .. } => Self::Own { workload, engine, place: Place::BesideALoop },
+            other => other,
+        }
+    }
+
+    pub fn is_beside_a_loop(&self) -> bool {
+        matches!(self, Self::Own { place: Place::BesideALoop, .. })
+    }
+
     pub fn is_modelled(&self) -> bool {
         matches!(self, Self::Own { place: Place::Testbed, .. })
     }
@@ -95,7 +119,7 @@ impl Run {
     /// The words after the program's name. None of them holds a space.
     pub fn arguments(&self) -> String {
         match self {
-            Self::Own { workload, engine, .. } => format!("run {} {engine}", workload.0),
+            Self::Own { workload, engine, .. } => format!("run {} {engine}", workload.0).trim_end().into(),
             Self::Floor(Hold { lps, population, end }) => format!("bucket {lps} {population} {end}"),
             Self::RootSim(Hold { lps, population, end }) => format!("{lps} {population} {end} 2"),
             // ROSS counts LPs for each rank, and its mean includes the lookahead.
@@ -128,6 +152,7 @@ impl fmt::Display for Run {
             Self::Ross(_) => "ROSS",
         };
         let launcher = if self.needs_mpirun() { "mpirun -np 2 " } else { "" };
-        write!(f, "{launcher}{program} {}", self.arguments())
+        let rival = if self.is_beside_a_loop() { " # beside a busy loop" } else { "" };
+        write!(f, "{launcher}{program} {}{rival}", self.arguments())
     }
 }

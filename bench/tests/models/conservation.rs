@@ -111,10 +111,12 @@ fn queues_keep_their_jobs() {
 
 #[test]
 fn transfers_conserve_money_on_every_node() {
-    let run = run::<KvStore>("--nodes 4 --keys 50 --remote 0.5", 20_000.0);
+    let [run, versioned] = ["", "--versioned"]
+        .map(|map| run::<KvStore>(&format!("--nodes 4 --keys 50 --remote 0.5 {map}"), 20_000.0));
     assert_eq!(run.get("mean_balance"), 100.0);
-    for node in &run.states {
-        let records = node["table"].as_object().unwrap().values();
+    for (node, twin) in run.states.iter().zip(&versioned.states) {
+        assert_eq!(node["table"]["Plain"], twin["table"]["Versioned"]);
+        let records = node["table"]["Plain"].as_object().unwrap().values();
         let balances: Vec<f64> = records.map(|record| number(&record["balance"])).collect();
         assert_eq!((balances.len(), balances.iter().sum::<f64>()), (50, 5000.0));
         assert!(balances.iter().any(|&balance| balance != 100.0));

@@ -137,7 +137,7 @@ impl App {
 }
 
 fn model_command(model: &Blueprint, verb: Verb) -> Command {
-    let command = Flags::augment_args((model.add_flags)(Command::new(model.name).next_help_heading("Model")));
+    let command = Flags::add_to((model.add_flags)(Command::new(model.name).next_help_heading("Model")));
     command.next_help_heading(None).allow_negative_numbers(true).max_term_width(120).mut_args(|flag| {
         let is_idle = verb == Verb::Check && flag.get_long().is_some_and(|key| RUN_ONLY.contains(&key));
         if is_idle { flag.hide(true) } else { flag }

@@ -48,7 +48,11 @@ fn parse(text: &str, is_json: bool, model: &str) -> Result<Table, String> {
         });
     }
     match table.get("config") {
-        Some(Value::Object(saved)) if is_json => Ok(saved.clone()),
+        Some(Value::Object(saved)) if is_json => {
+            // As a key it would fix a number that the run was free to lower.
+            let chose_workers = table.get("ran").is_some_and(|ran| ran["chose_workers"] == true);
+            Ok(saved.clone().into_iter().filter(|(key, _)| !(chose_workers && key == "workers")).collect())
+        }
         Some(_) => Err("`config` cannot be a key: one file cannot include another".into()),
         None => Ok(table),
     }

@@ -18,7 +18,7 @@ impl Destinations {
     pub fn open(flags: &Flags, settings: &Settings) -> Result<Self, Error> {
         let mut taken: Vec<(&str, PathBuf)> = Vec::new();
         taken.extend(flags.run.config.as_deref().map(|path| ("config", resolve(path))));
-        if let Partition::Profile(path) = &settings.partition {
+        if let Some(Partition::Profile(path)) = &settings.partition {
             taken.push(("partition", resolve(path)));
         }
         let mut open = |name: &'static str, path: &Option<PathBuf>| {

@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use super::arguments::{Arguments, is_given};
 use super::config::{Table, real};
+use super::flags::SYNC_ID;
 use super::spelling::{self, is_key, is_list, is_switch};
 use super::values::cost_table;
 use crate::settings::{Executor, Settings};
@@ -26,6 +27,7 @@ pub(super) fn configuration(arguments: &Arguments, settings: &Settings) -> Table
             ("end", _) => real(settings.until),
             ("sequential", executor) => (*executor == Executor::Sequential).into(),
             ("workers", Executor::Threads(_)) => settings.cores().into(),
+            _ if flag.get_id() == SYNC_ID && settings.why_optimistic().is_some() => "optimistic".into(),
             ("cost", Executor::Testbed(testbed)) => cost_table(testbed.costs).into(),
             _ if is_switch(flag) => given.into(),
             _ => {

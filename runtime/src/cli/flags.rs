@@ -5,18 +5,24 @@
 
 use std::path::PathBuf;
 
-use clap::Args;
+use clap::parser::ValueSource;
+use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
 use serde_json::Value;
 
 use super::values::{self, one_of};
 use crate::error::Error;
 use crate::settings::{
-    Backend, Checkpoint, Executor, Governor, Metric, Partition, Preempt, Recording, Settings, Testbed,
-    Throttle, require,
+    Backend, Checkpoint, Executor, Governor, Metric, Partition, Preempt, Recording, Settings, SyncMode,
+    Testbed, Throttle, require,
 };
 
 /// The most spans in a trace. Perfetto opens this many in seconds.
 const TRACE_SPANS: usize = 200_000;
+
+const ENGINE_HEADING: &str = "Engine (these never change the answer)";
+
+/// No field of a model can have this name.
+pub(super) const SYNC_ID: &str = "engine sync";
 
 // Every exclusion is declared to clap, which is how a flag knows which keys of a config file to displace.
 const ONE_THREAD: [&str; 2] = ["sequential", "record_profile"];
@@ -35,6 +41,8 @@ pub(super) struct Flags {
     power: PowerFlags,
     #[command(flatten)]
     testbed: TestbedFlags,
+    #[arg(skip)]
+    sync: Option<SyncMode>,
 }
 
 #[derive(Args)]
@@ -47,7 +55,7 @@ pub(super) struct RunFlags {
     /// Seed of every LP's generator
     #[arg(long, value_name = "S", default_value_t = Settings::default().seed)]
     seed: u64,
-    /// Worker threads [default: one for each CPU]
+    /// Worker threads [default: as many as pay, up to one for each CPU]
     #[arg(long, value_name = "N", conflicts_with_all = ONE_THREAD)]
     workers: Option<usize>,
     /// Run one event at a time, without speculation
@@ -84,7 +92,7 @@ pub(super) struct OutputFlags {
 
 #[derive(Args)]
 #[group(skip)]
-#[command(next_help_heading = "Engine (these never change the answer)")]
+#[command(next_help_heading = ENGINE_HEADING)]
 struct EngineFlags {
     /// When a running event gives way to an earlier one
     #[arg(long, value_name = "MODE", default_value = "auto")]
@@ -113,9 +121,9 @@ struct EngineFlags {
     #[arg(long, value_name = "MODE", default_value = "auto")]
     #[arg(value_parser = one_of::<Throttle>(&["auto", "off", "window"]))]
     throttle: Throttle,
-    /// How LPs are shared out: block, round-robin, model or profile:FILE
-    #[arg(long, value_name = "HOW", default_value = "block", value_parser = values::partition)]
-    partition: Partition,
+    /// How LPs are shared out: auto, block, round-robin, model or profile:FILE
+    #[arg(long, value_name = "HOW", default_value = "auto", value_parser = values::partition)]
+    partition: std::option::Option<Partition>,
     /// Event queues that the workers share [default: one for each worker]
     #[arg(long, value_name = "N", conflicts_with_all = ONE_THREAD)]
     queues: Option<usize>,
@@ -184,10 +192,44 @@ struct TestbedFlags {
     cost: Vec<(String, Value)>,
 }
 
+/// The flags that models may have had a name for first. Each yields to a model's own.
+fn later_flags() -> [Arg; 1] {
+    let sync = Arg::new(SYNC_ID)
+        .long("sync")
+        .value_name("MODE")
+        .default_value("auto")
+        .value_parser(one_of::<SyncMode>(&["auto", "optimistic"]))
+        .help("auto runs alone, in safe windows or by Time Warp, whichever is fastest; optimistic is Time Warp throughout");
+    [sync.help_heading(ENGINE_HEADING)]
+}
+
 impl Flags {
+    /// Adds them to a command that has the model's.
+    pub fn add_to(command: Command) -> Command {
+        let names = |flag: &Arg| {
+            flag.get_all_aliases()
+                .into_iter()
+                .flatten()
+                .chain(flag.get_long())
+                .map(str::to_owned)
+                .collect::<Vec<_>>()
+        };
+        let taken: Vec<String> = command.get_arguments().flat_map(names).collect();
+        let is_free = |flag: &Arg| !names(flag).iter().any(|name| taken.contains(name));
+        Self::augment_args(command).args(later_flags().into_iter().filter(is_free))
+    }
+
+    pub fn read(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        let is_given = |id: &str| matches.value_source(id) == Some(ValueSource::CommandLine);
+        let has_sync = matches.ids().any(|id| id == SYNC_ID) && is_given(SYNC_ID);
+        let sync = has_sync.then(|| matches.get_one::<SyncMode>(SYNC_ID).copied()).flatten();
+        let implied = (is_given("throttle") || is_given("controllers")).then_some(SyncMode::Optimistic);
+        Ok(Self { sync: sync.or(implied), ..Self::from_arg_matches(matches)? })
+    }
+
     /// Checked settings. Without `--end`, the end time is still to be filled in.
     pub fn settings(&self) -> Result<Settings, Error> {
-        let Self { run, output, engine, power, testbed } = self;
+        let Self { run, output, engine, power, testbed, sync } = self;
         let settings = Settings {
             until: run.end.unwrap_or(f64::INFINITY),
             seed: run.seed,
@@ -196,6 +238,7 @@ impl Flags {
                 None if run.sequential || output.record_profile.is_some() => Executor::Sequential,
                 None => Executor::Threads(run.workers),
             },
+            sync: *sync,
             preempt: engine.preempt,
             backend: engine.backend,
             tick_us: engine.tick_us,
@@ -244,14 +287,12 @@ impl TestbedFlags {
 
 #[cfg(test)]
 mod tests {
-    use clap::{Command, FromArgMatches};
-
     use super::*;
 
     fn settings(line: &str) -> Settings {
-        let command = Flags::augment_args(Command::new("t").no_binary_name(true));
+        let command = Flags::add_to(Command::new("t").no_binary_name(true));
         let matches = command.try_get_matches_from(line.split_whitespace()).unwrap();
-        Flags::from_arg_matches(&matches).unwrap().settings().unwrap()
+        Flags::read(&matches).unwrap().settings().unwrap()
     }
 
     #[test]
@@ -274,7 +315,8 @@ mod tests {
             max_memory: Some(64 << 20),
             stack_size: 256 << 10,
             throttle: Throttle::Window,
-            partition: Partition::Profile("a:b".into()),
+            partition: Some(Partition::Profile("a:b".into())),
+            sync: Some(SyncMode::Optimistic),
             queues: Some(2),
             governor: Some(Governor::LowPower),
             metric: Metric::Rollbacks,
@@ -299,7 +341,13 @@ mod tests {
             --controllers 1 --power-cap 30";
         assert_eq!(
             settings(line),
-            Settings { executor, controllers: 1, power_cap: Some(30.0), ..Settings::default() }
+            Settings {
+                executor,
+                sync: Some(SyncMode::Optimistic),
+                controllers: 1,
+                power_cap: Some(30.0),
+                ..Settings::default()
+            }
         );
 
         let profiled = settings("--record-profile p");

@@ -13,6 +13,7 @@ use super::failure::Failure;
 use super::program::Program;
 #[cfg(feature = "mpi")]
 use crate::cluster::Cluster;
+use crate::conduct::Conduct;
 use crate::error::Error;
 use crate::insight::Insight;
 use crate::observer::Observer;
@@ -55,6 +56,7 @@ pub(super) struct Finished {
     pub end_reason: EndReason,
     pub time: f64,
     pub stats: Stats,
+    pub conduct: Conduct,
     pub digest: u64,
     pub results: Value,
     pub insight: Option<Insight>,
@@ -102,6 +104,7 @@ fn finish<P: Program>(model: &P, outcome: Outcome<P::State>) -> Result<Finished,
         end_reason: outcome.end_reason,
         time: outcome.time,
         stats: outcome.stats,
+        conduct: outcome.conduct,
         digest,
         results,
         insight: outcome.insight,

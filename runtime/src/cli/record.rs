@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::config::{FORMAT, Table, real};
 use super::job::Finished;
 use super::replications;
+use crate::conduct::{Conduct, Way};
 use crate::outcome::EndReason;
 
 /// What is known before the run.
@@ -41,6 +42,7 @@ pub(super) fn of_runs(heading: Heading, runs: &[Finished], first_seed: Option<u6
         "rpe": stats.rpe(),
         "events_per_second": stats.events_per_second(),
     })));
+    body.extend(conduct(&runs[0].conduct));
     body.retain(|key, value| !value.is_null() && (key != "final_mhz" || *value != json!([])));
     if let Some(first_seed) = first_seed {
         let is_whole = |run: &&Finished| run.end_reason != EndReason::Interrupted;
@@ -62,6 +64,40 @@ pub(super) fn of_runs(heading: Heading, runs: &[Finished], first_seed: Option<u6
         body.insert("replications".into(), replications);
     }
     heading.above(body)
+}
+
+/// How the run ran, where its time went, and what that gained.
+fn conduct(conduct: &Conduct) -> Table {
+    let (way, spent) = (conduct.main_way(), conduct.spent);
+    let (main, shares) = (conduct.share(way), &conduct.shares);
+    let seconds_in = |way: Way| {
+        (json!(way).as_str().unwrap_or_default().to_owned(), json!(conduct.share(way).ns as f64 / 1e9))
+    };
+    let ns = shares.iter().map(|share| share.ns as f64).sum::<f64>();
+    let known_ns = spent.handlers + spent.saving + spent.undoing + spent.waiting;
+    let other_ns = (shares.iter().map(|share| share.worker_ns).sum::<f64>() - known_ns).max(0.0);
+    table(json!({
+        "ran": {
+            "way": way,
+            "why": conduct.why,
+            "workers": (main.worker_ns / main.ns.max(1) as f64).round().max(1.0) as u64,
+            "chose_workers": conduct.chose_workers,
+            "seconds": Way::ALL.map(seconds_in).into_iter().collect::<Table>(),
+            "lookahead": conduct.lookahead.map(real),
+            "windows": conduct.windows,
+            "wrong_guesses": conduct.wrong_guesses,
+            "switches": conduct.switches,
+            "moved_lps": conduct.moved_lps,
+        },
+        "worker_seconds": {
+            "handlers": spent.handlers / 1e9,
+            "saving": spent.saving / 1e9,
+            "undoing": spent.undoing / 1e9,
+            "waiting": spent.waiting / 1e9,
+            "other": other_ns / 1e9,
+        },
+        "estimated_speedup": if conduct.sequential_ns > 0.0 { conduct.sequential_ns / ns.max(1.0) } else { 1.0 },
+    }))
 }
 
 /// What depends only on the model and the seed.

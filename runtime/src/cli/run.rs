@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use clap::FromArgMatches;
 use serde_json::Value;
 
 use super::arguments::Arguments;
@@ -68,7 +67,7 @@ impl Request {
         arguments: &Arguments,
         complete: impl FnOnce(&mut Settings),
     ) -> Result<Self, Failure> {
-        let flags = Flags::from_arg_matches(&arguments.matches)?;
+        let flags = Flags::read(&arguments.matches)?;
         if let Some(key) = RUN_ONLY.into_iter().find(|key| verb == Verb::Check && arguments.is_typed(key)) {
             return Err(Error::setting(key, "it applies to run, not to check").into());
         }

@@ -32,10 +32,41 @@ fn machine(run: &Value) -> String {
         (Some(cores), _) => counted(cores, "virtual core") + " (modelled)",
         (_, Some(workers)) => match run["ranks"].as_u64() {
             Some(ranks) => counted(workers, "worker") + &format!(" in each of {ranks} ranks"),
+            None if run["ran"]["chose_workers"] == true && workers > 1 => {
+                format!("on up to {workers} workers")
+            }
             None => counted(workers, "worker"),
         },
         _ => "sequential".into(),
     }
+}
+
+/// Such as "in safe windows on 2 workers, for 98% of the time".
+pub(super) fn way_of_running(run: &Value) -> String {
+    let (ran, workers) = (&run["ran"], run["ran"]["workers"].as_u64().unwrap_or(1));
+    let way = ran["way"].as_str().unwrap_or_default();
+    let on = format!("on {workers} worker{}", if workers == 1 { "" } else { "s" });
+    let how = match way {
+        "windows" => format!("in safe windows {on}"),
+        "time_warp" => format!("by Time Warp {on}"),
+        "in_turn" => format!("one event at a time {on}"),
+        _ => "alone".into(),
+    };
+    let all: f64 =
+        ran["seconds"].as_object().into_iter().flatten().filter_map(|(_, seconds)| seconds.as_f64()).sum();
+    match ran["seconds"][way].as_f64().unwrap_or(all) / all {
+        share @ ..0.995 => format!("{how}, for {:.0}% of the time", 100.0 * share),
+        _ => how,
+    }
+}
+
+/// The parts of the workers' time, by their keys.
+pub(super) fn time_shares(run: &Value) -> Vec<(&str, f64)> {
+    let parts = run["worker_seconds"].as_object().into_iter().flatten();
+    let parts: Vec<(&str, f64)> =
+        parts.map(|(what, seconds)| (&**what, seconds.as_f64().unwrap_or(0.0))).collect();
+    let all = parts.iter().map(|(_, seconds)| seconds).sum::<f64>().max(f64::MIN_POSITIVE);
+    parts.into_iter().map(|(what, seconds)| (what, seconds / all)).collect()
 }
 
 fn engine_rows(run: &Value) -> Vec<Row> {
@@ -65,6 +96,16 @@ fn engine_rows(run: &Value) -> Vec<Row> {
         );
     }
     if run["config"]["sequential"] != true {
+        row("ran", way_of_running(run));
+        row("why", figure(&run["ran"]["why"]));
+        row(
+            "speed-up",
+            format!("about {} times a sequential run (estimated)", significant(real("estimated_speedup"), 2)),
+        );
+        let shares = time_shares(run).into_iter().filter(|(_, share)| *share >= 0.005);
+        let shares: Vec<String> =
+            shares.map(|(what, share)| format!("{:.0}% {what}", 100.0 * share)).collect();
+        row("workers' time", format!("{}{modelled}", shares.join(", ")));
         let (percent, executed, rollbacks) =
             (100.0 * real("efficiency"), show("executed"), show("rollbacks"));
         row("efficiency", format!("{percent:.1}% of {executed} executed, {rollbacks} rollbacks{modelled}"));

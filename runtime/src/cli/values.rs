@@ -37,13 +37,14 @@ pub(super) fn checkpoint(text: &str) -> Result<Checkpoint, String> {
     }
 }
 
-pub(super) fn partition(text: &str) -> Result<Partition, String> {
+pub(super) fn partition(text: &str) -> Result<Option<Partition>, String> {
     match (text, text.strip_prefix("profile:")) {
-        ("block", _) => Ok(Partition::Block),
-        ("round-robin", _) => Ok(Partition::RoundRobin),
-        ("model", _) => Ok(Partition::Model),
-        (_, Some(file)) if !file.is_empty() => Ok(Partition::Profile(file.into())),
-        _ => Err("expected block, round-robin, model or profile:FILE".into()),
+        ("auto", _) => Ok(None),
+        ("block", _) => Ok(Some(Partition::Block)),
+        ("round-robin", _) => Ok(Some(Partition::RoundRobin)),
+        ("model", _) => Ok(Some(Partition::Model)),
+        (_, Some(file)) if !file.is_empty() => Ok(Some(Partition::Profile(file.into()))),
+        _ => Err("expected auto, block, round-robin, model or profile:FILE".into()),
     }
 }
 

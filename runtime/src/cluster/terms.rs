@@ -34,6 +34,7 @@ pub(super) fn of_run<M>(lps: usize, settings: &Settings) -> Terms {
         until,
         seed,
         executor,
+        sync: _,
         preempt,
         backend,
         tick_us,
@@ -54,8 +55,8 @@ pub(super) fn of_run<M>(lps: usize, settings: &Settings) -> Terms {
     } = settings;
     // Where a profile lies does not matter. Its effect is compared later.
     let partition = match partition {
-        Partition::Profile(_) => &Partition::Profile("".into()),
-        other => other,
+        Some(Partition::Profile(_)) => &Partition::Profile("".into()),
+        other => other.as_ref().unwrap_or(&Partition::Block),
     };
     vec![
         term("the model", std::any::type_name::<M>()),

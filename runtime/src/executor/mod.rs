@@ -1,5 +1,8 @@
 //! The ways to run a plan.
 
+pub(crate) mod auto;
+mod host;
+mod pool;
 pub(crate) mod sequential;
 pub(crate) mod team;
 pub(crate) mod testbed;

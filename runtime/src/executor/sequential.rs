@@ -4,6 +4,7 @@ use std::mem::ManuallyDrop;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use crate::conduct::Conduct;
 use crate::error::{Error, Fault};
 use crate::event::{Event, Key};
 use crate::hardware::{advise_huge_pages, prefetch};
@@ -111,8 +112,7 @@ impl<M: Model> Run<M> {
 
     fn run_events(&mut self, count: u32) -> Result<(), Error> {
         for _ in 0..count {
-            let Some(event) = self.queue.pop_quickly(|_| true).or_else(|| self.queue.pop_before(&Key::NEVER))
-            else {
+            let Some(event) = self.queue.pop_before(&Key::NEVER) else {
                 break;
             };
             if let Some(upcoming) = self.queue.upcoming(8) {
@@ -175,8 +175,13 @@ impl<M: Model> Run<M> {
             output: self.observer.output,
             end_reason,
             time: if end_reason == EndReason::EndTime { self.plan.rules.until } else { self.cx.now },
+            conduct: Conduct::sequential(&stats),
             stats,
-            insight: self.observer.timeline.map(|timeline| Insight { timeline, workers: vec![worker] }),
+            insight: self.observer.timeline.map(|timeline| Insight {
+                timeline,
+                workers: vec![worker],
+                save_ns: 0.0,
+            }),
         })
     }
 }

@@ -6,16 +6,19 @@ use std::sync::{Arc, Mutex, OnceLock};
 use crossbeam_utils::CachePadded;
 
 use crate::calibration::Calibration;
+use crate::conduct::{Conduct, Spent, Way};
+use crate::cut::Shard;
 use crate::error::{Error, Fault};
 use crate::gvt::End;
 use crate::insight::Insight;
+use crate::memory::Memory;
 use crate::model::Model;
 use crate::observer::Observer;
 use crate::outcome::{EndReason, Outcome};
 use crate::partition::Placement;
 use crate::plan::Plan;
 use crate::preempt::Policy;
-use crate::settings::Preempt;
+use crate::settings::{Partition, Preempt, Settings};
 use crate::stats::Stats;
 use crate::sync::lock;
 use crate::task::{Coroutine, Fibers, describe_panic};
@@ -25,24 +28,23 @@ use crate::worker::{
     solo,
 };
 
+/// Where the LPs are in a run whose LPs do not move.
+pub(crate) fn place<M: Model>(plan: &Plan<M>, ranks: usize) -> Result<Placement, Error> {
+    let partition = plan.settings.partition.as_ref().unwrap_or(&Partition::Block);
+    Placement::new(&*plan.model, plan.rules.lps, partition, ranks, Layout::new(&plan.settings).workers)
+}
+
 /// `costs` are those of the interrupts that the run can use, if any.
 pub(crate) fn draw_up<M: Model>(
     plan: Plan<M>,
-    ranks: usize,
+    placement: Placement,
     costs: Option<Calibration>,
     is_crowded: bool,
-) -> Result<Arc<Blueprint<M>>, Error> {
+) -> Arc<Blueprint<M>> {
     let settings = &plan.settings;
-    let placement = Placement::new(
-        &*plan.model,
-        plan.rules.lps,
-        &settings.partition,
-        ranks,
-        Layout::new(settings).workers,
-    )?;
     let costs = costs.map(|costs| Calibration { period: settings.tick_us.unwrap_or(costs.period), ..costs });
     let policy = Policy { mode: settings.preempt, alpha: settings.alpha, costs };
-    Ok(Arc::new(Blueprint { placement: Arc::new(placement), policy, is_crowded, plan }))
+    Arc::new(Blueprint { placement: Arc::new(placement), policy, is_crowded, plan })
 }
 
 pub(crate) struct Team<M: Model> {
@@ -55,10 +57,16 @@ pub(crate) struct Team<M: Model> {
 
 impl<M: Model> Team<M> {
     pub fn new(blueprint: Arc<Blueprint<M>>, observer: Observer, link: Option<Link<M::Event>>) -> Self {
-        let layout = Layout::new(&blueprint.plan.settings);
+        let (layout, memory) =
+            (Layout::new(&blueprint.plan.settings), Memory::new(blueprint.plan.rules.memory_limit));
+        Self::with_rank(blueprint, Rank::new(layout, Arc::new(memory), observer, link))
+    }
+
+    pub fn with_rank(blueprint: Arc<Blueprint<M>>, rank: Rank<M::Event>) -> Self {
+        let layout = rank.layout;
         let ports = if layout.style == Style::Asymmetric { layout.cores - layout.workers } else { 0 };
         Self {
-            rank: Arc::new(Rank::new(layout, blueprint.plan.rules.memory_limit, observer, link)),
+            rank: Arc::new(rank),
             workers: (0..layout.workers).map(|_| CachePadded::default()).collect(),
             ports: (0..ports).map(|_| Port::new()).collect(),
             blueprint,
@@ -87,6 +95,13 @@ impl<M: Model> Team<M> {
         Ok(())
     }
 
+    /// Takes the place of `initialise` for a core with a queue of its own. See [`Worker::take_over`].
+    pub fn take_over(&self, core: usize, shard: Shard<M>, time: f64, rate: Option<f64>) {
+        let mut worker = Worker::new(core, self.blueprint.clone(), self.rank.clone());
+        worker.take_over(shard, time, rate);
+        self.workers[core].get_or_init(|| Mutex::new(Crew::new(worker)));
+    }
+
     pub fn drive(&self, platform: &mut impl Platform) {
         let (layout, core) = (self.rank.layout, platform.core());
         let Some(crew) = self.workers[core % layout.workers].get().filter(|_| !self.rank.is_aborted()) else {
@@ -106,15 +121,21 @@ impl<M: Model> Team<M> {
         }
     }
 
-    /// Once every core has returned: what each worker leaves, in order.
-    pub fn conclude(&mut self, fibers: &mut Fibers) -> Result<Vec<Remains<M::State>>, Error> {
+    /// Once every core has returned.
+    pub fn take_workers(&mut self) -> Result<Vec<Worker<M>>, Error> {
         if let Some(error) = lock(&self.rank.failure).take() {
             return Err(error);
         }
         let crews =
             self.workers.drain(..).filter_map(|place| place.into_inner().into_inner()?.into_inner().ok());
+        Ok(crews.map(|crew| crew.worker).collect())
+    }
+
+    /// Once every core has returned: what each worker leaves, in order.
+    pub fn conclude(&mut self, fibers: &mut Fibers) -> Result<Vec<Remains<M::State>>, Error> {
+        let workers = self.take_workers()?.into_iter();
         let (conclude, mut result) =
-            (|| crews.map(|mut crew| crew.worker.conclude(fibers)).collect(), Ok(Vec::new()));
+            (|| workers.map(|mut worker| worker.conclude(fibers)).collect(), Ok(Vec::new()));
         // The caller's own stack may be too small for restoring states.
         Coroutine::new(self.blueprint.plan.engine_stack(), || {
             result = catch_unwind(AssertUnwindSafe(conclude))
@@ -125,6 +146,15 @@ impl<M: Model> Team<M> {
         Ok(remains)
     }
 
+    /// On rank 0: passes on the last of the output, and gives the error that ended the run, if one did.
+    pub fn settle_output<S>(&self, remains: &mut [Remains<S>]) -> Result<(), Error> {
+        let mut judge = lock(&self.rank.judge);
+        judge.emit(remains.iter_mut().flat_map(|worker| std::mem::take(&mut worker.output)).collect());
+        let error =
+            judge.error.take().or_else(|| remains.iter_mut().find_map(|worker| worker.failure.take()));
+        error.map_or(Ok(()), Err)
+    }
+
     /// On rank 0: makes the outcome from the remains of all ranks' workers, in order.
     /// `stats` holds what only the executor knows.
     pub fn assemble(
@@ -132,13 +162,8 @@ impl<M: Model> Team<M> {
         mut remains: Vec<Remains<M::State>>,
         mut stats: Stats,
     ) -> Result<Outcome<M::State>, Error> {
+        self.settle_output(&mut remains)?;
         let mut judge = lock(&self.rank.judge);
-        judge.emit(remains.iter_mut().flat_map(|worker| std::mem::take(&mut worker.output)).collect());
-        if let Some(error) =
-            judge.error.take().or_else(|| remains.iter_mut().find_map(|worker| worker.failure.take()))
-        {
-            return Err(error);
-        }
         let end_reason = match remains[0].end {
             Some(End::Finished) if remains.iter().any(|worker| worker.reached_end) => EndReason::EndTime,
             Some(End::Finished) => EndReason::Drained,
@@ -152,7 +177,11 @@ impl<M: Model> Team<M> {
         let rules = self.blueprint.plan.rules;
         let last_time = remains.iter().map(|worker| worker.last_time).fold(0.0, f64::max);
         let (mut states, mut workers) = (Vec::with_capacity(rules.lps), Vec::new());
+        let (layout, mut spent) = (self.rank.layout, Spent::default());
+        let cores = remains.len() / layout.workers * layout.cores;
+        let why = self.blueprint.plan.settings.why_optimistic().unwrap_or(Settings::RANKS_ARE_OPTIMISTIC);
         for mut worker in remains {
+            spent.add(&worker.spent);
             stats.add(&worker.stats);
             states.append(&mut worker.states);
             workers.extend(worker.insight);
@@ -162,8 +191,13 @@ impl<M: Model> Team<M> {
             output: std::mem::take(&mut judge.observer.output),
             end_reason,
             time: if end_reason == EndReason::EndTime { rules.until } else { last_time },
+            conduct: Conduct::in_one_way(Way::TimeWarp, cores, &stats, spent, why),
             stats,
-            insight: judge.observer.timeline.take().map(|timeline| Insight { timeline, workers }),
+            insight: judge.observer.timeline.take().map(|timeline| Insight {
+                timeline,
+                workers,
+                save_ns: 0.0,
+            }),
         })
     }
 }

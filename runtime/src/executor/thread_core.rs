@@ -54,6 +54,11 @@ impl Threads {
         }
     }
 
+    /// Those of the threads that have started.
+    pub fn ids(&self) -> Vec<libc::pid_t> {
+        self.seats.iter().filter_map(|seat| Some(seat.thread.get()?.1)).collect()
+    }
+
     fn rouse(seat: &Seat) {
         if seat.is_asleep.load(Relaxed)
             && seat.is_asleep.swap(false, Relaxed)
@@ -91,7 +96,7 @@ impl Signals for &Threads {
     }
 }
 
-pub(super) struct ThreadCore<'a> {
+pub(crate) struct ThreadCore<'a> {
     core: usize,
     threads: &'a Threads,
     fibers: Fibers,
@@ -106,7 +111,7 @@ pub(super) struct ThreadCore<'a> {
 }
 
 impl<'a> ThreadCore<'a> {
-    pub fn new(core: usize, threads: &'a Threads, stack_size: usize) -> Result<Self, Error> {
+    pub(super) fn new(core: usize, threads: &'a Threads, stack_size: usize) -> Result<Self, Error> {
         let _signal_stack = SignalStack::install()?;
         let line = threads.source.as_ref().map(Source::attach).transpose()?;
         threads.seats[core].thread.get_or_init(|| (thread::current(), thread_id()));

@@ -5,7 +5,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::team::{Team, draw_up};
+use super::team::{Team, draw_up, place};
 use super::thread_core::{ThreadCore, Threads};
 use crate::calibration::Calibration;
 use crate::error::Error;
@@ -23,7 +23,7 @@ use crate::task::{Fibers, SignalStack};
 use crate::worker::{Link, Platform, Remains, Signals};
 
 /// A core that stays in one handler this long is made to look at its mail and at GVT.
-const WATCHDOG_PERIOD: Duration = Duration::from_millis(10);
+pub(super) const WATCHDOG_PERIOD: Duration = Duration::from_millis(10);
 
 /// How often mail from other ranks is fetched for workers that are busy with long events.
 const MAIL_PERIOD: Duration = Duration::from_micros(200);
@@ -68,7 +68,7 @@ pub(crate) struct Process<M: Model> {
 }
 
 /// The interrupts that the plan can use, or why it cannot have those that it insists on.
-fn open_interrupts<M: Model>(plan: &Plan<M>) -> Result<Option<Source>, Error> {
+pub(super) fn open_interrupts<M: Model>(plan: &Plan<M>) -> Result<Option<Source>, Error> {
     let (preempt, backend) = (plan.settings.preempt, plan.settings.backend);
     if preempt != Preempt::Off && tickwarp_asm::shadow_stack_is_on() {
         return Err(Error::Unavailable(
@@ -94,8 +94,8 @@ impl<M: Model> Process<M> {
         let source = open_interrupts(&plan)?;
         let costs = source.as_ref().map(|source| Calibration::load(source.backend())).transpose()?;
         let threads = Threads::new(plan.settings.cores(), source, seating.is_crowded, link.is_some());
-        let blueprint = draw_up(plan, link.as_ref().map_or(1, |link| link.ranks), costs, seating.is_crowded)?;
-        let team = Team::new(blueprint, observer, link);
+        let placement = place(&plan, link.as_ref().map_or(1, |link| link.ranks))?;
+        let team = Team::new(draw_up(plan, placement, costs, seating.is_crowded), observer, link);
         let layout = team.rank.layout;
         let is_controller = (0..layout.cores).map(|core| layout.is_controller(core)).collect();
         let power =
@@ -159,7 +159,7 @@ impl<M: Model> Process<M> {
 
     fn work(&self, core: usize, await_start: impl FnOnce()) {
         if let Some(&cpu) = self.seating.cpus.get(core) {
-            pin_to(cpu);
+            pin_to(&[cpu]);
         }
         let mut platform = None;
         self.team.guard(&mut &self.threads, |_| {
@@ -192,12 +192,8 @@ impl<M: Model> Process<M> {
                 continue;
             }
             last_look = Instant::now();
-            for (core, last_pulse) in pulses.iter_mut().enumerate() {
-                let pulse = rank.pulse(core);
-                if std::mem::replace(last_pulse, pulse) == pulse && pulse.is_some() && may_preempt {
-                    rank.bell(core).force();
-                    signals.ring(core);
-                }
+            if may_preempt {
+                rank.nudge_stuck_cores(&mut pulses, &mut signals);
             }
         }
     }

@@ -99,8 +99,9 @@ pub(crate) fn best_interval(save_ns: f64, event_ns: f64, rollbacks_per_event: f6
     if save_ns < TRIVIAL_NS {
         return 1;
     }
-    (2.0 * save_ns / (rollbacks_per_event.max(1e-3) * event_ns.max(1.0))).sqrt().round().clamp(1.0, 32.0)
-        as u16
+    // Those events take memory, so there are more than a few only beside a state that takes more.
+    let most = (save_ns / TRIVIAL_NS).clamp(32.0, u16::MAX.into());
+    (2.0 * save_ns / (rollbacks_per_event * event_ns.max(1.0))).sqrt().round().clamp(1.0, most) as u16
 }
 
 #[cfg(test)]
@@ -112,6 +113,8 @@ mod tests {
         assert_eq!(best_interval(20.0, 50.0, 0.0), 1);
         assert_eq!(best_interval(2000.0, 1000.0, 0.04), 10);
         assert_eq!(best_interval(2000.0, 1000.0, 1.0), 2);
-        assert_eq!(best_interval(1e6, 1000.0, 0.0), 32);
+        assert_eq!(best_interval(200.0, 50.0, 0.0), 32);
+        assert_eq!(best_interval(1e6, 500.0, 0.001), 2000);
+        assert_eq!(best_interval(1e9, 500.0, 0.0), u16::MAX);
     }
 }

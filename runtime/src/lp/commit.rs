@@ -1,13 +1,11 @@
 //! Fossil collection, and the other ways to give memory back.
 
-use std::time::Instant;
-
 use super::Store;
 use crate::event::Key;
-use crate::job::Job;
 use crate::model::Model;
 use crate::outcome::Output;
-use crate::task::{Fibers, peek_heap_change};
+use crate::survey::{Hop, Survey};
+use crate::task::peek_heap_change;
 
 impl<M: Model> Store<M> {
     /// Frees the history before `gvt`, as far as the first entry that has to stay.
@@ -69,7 +67,7 @@ impl<M: Model> Store<M> {
         self.compact(gvt);
         if self.history.len() > keep {
             let mut live: Vec<(Key, u32)> =
-                self.history.live().map(|header| (header.key(), header.to)).collect();
+                self.history.live().map(|entry| (entry.header.key(), entry.header.to)).collect();
             live.sort_unstable();
             for &(key, slot) in &live[keep..] {
                 self.roll_back(slot, key, None);
@@ -87,33 +85,37 @@ impl<M: Model> Store<M> {
         }
     }
 
-    /// The time and the bytes that saving one LP's state takes.
-    pub fn sample_save(&mut self) -> Option<(u64, u64)> {
+    /// The bytes that saving one LP's state takes.
+    pub fn sample_state_bytes(&mut self) -> Option<u64> {
         let slot = Some(self.latest_slot).filter(|slot| self.slots.contains(slot))?;
         if self.table.lp(slot).is_busy() || self.table.lp(slot).is_stale() {
             return None;
         }
-        let clone = || self.table.lp(slot).with_core(|core| std::hint::black_box(core.state.clone()));
-        // The first copy may have to fault its memory in, which saves into reused buffers do not.
-        drop(clone());
-        let (heap_before, start) = (peek_heap_change(), Instant::now());
-        let copy = clone();
-        let bytes = size_of::<M::State>() as u64 + (peek_heap_change() - heap_before).max(0) as u64;
-        drop(copy);
-        Some((start.elapsed().as_nanos() as u64, bytes))
+        let heap_before = peek_heap_change();
+        let _copy = self.table.lp(slot).with_core(|core| std::hint::black_box(core.state.clone()));
+        Some(size_of::<M::State>() as u64 + (peek_heap_change() - heap_before).max(0) as u64)
     }
 
-    /// Commits what is before `gvt`, undoes the rest, and gives up the states. No job may be in flight.
-    pub fn conclude(&mut self, gvt: &Key, job: &mut Job<M>, fibers: &mut Fibers) -> Vec<M::State> {
-        self.rollback_log = None;
-        let (rollbacks, antis) = (self.activity.rollbacks, self.stats.anti_messages);
-        self.make_room(gvt, 0);
-        (self.activity.rollbacks, self.stats.anti_messages) = (rollbacks, antis);
-        for slot in self.slots() {
-            if self.table.lp(slot).is_stale() {
-                self.restore(slot, job, fibers);
+    /// Drops the saved states that are no longer in use.
+    pub fn drop_spare_checkpoints(&mut self) {
+        self.checkpoints.shed();
+    }
+
+    /// Notes what `commit` is about to free.
+    pub fn survey(&self, gvt: &Key, survey: &mut Survey) {
+        for entry in self.history.live().take_while(|entry| entry.header.is_before(gvt)) {
+            if survey.is_full() {
+                return;
+            }
+            let (key, from) = (entry.header.key(), self.placement.lp(entry.header.to));
+            survey.step(key, from, entry.cost_ns.into());
+            for send in self.history.sends(entry.first_send, entry.send_count) {
+                survey.hop(Hop {
+                    from,
+                    to: self.placement.lp(send.to),
+                    delay: send.key().time() - key.time(),
+                });
             }
         }
-        self.table.take_states()
     }
 }

@@ -75,8 +75,8 @@ impl<E> History<E> {
         self.sends.range(first..first + count as usize).copied()
     }
 
-    pub fn live(&self) -> impl Iterator<Item = &Header> {
-        self.entries.iter().filter(|entry| entry.payload.is_some()).map(|entry| &entry.header)
+    pub fn live(&self) -> impl Iterator<Item = &Entry<E>> {
+        self.entries.iter().filter(|entry| entry.payload.is_some())
     }
 
     /// Drops entries from the front while `visit` says so. Their sends stay until

@@ -6,8 +6,10 @@
 mod checkpoints;
 mod commit;
 mod flights;
+mod handover;
 mod history;
 mod rollback;
+mod stopwatch;
 mod table;
 
 use std::collections::BTreeMap;
@@ -32,6 +34,7 @@ use flights::Flights;
 pub(crate) use flights::Request;
 use history::{Entry, History};
 pub(crate) use rollback::Rollback;
+use stopwatch::Stopwatch;
 use table::Table;
 
 /// How many events ahead an LP's record is fetched into the cache.
@@ -84,11 +87,17 @@ pub(crate) struct Store<M: Model> {
     pub stats: Stats,
     pub activity: Activity,
     pub restores: u64,
+    /// The real time that has gone into saving states, and into restoring them and coasting.
+    pub saving: Stopwatch,
+    pub restoring_ns: f64,
     /// Filled only if the run is recorded.
     pub rollback_log: Option<Vec<Rollback>>,
 }
 
 impl<M: Model> Store<M> {
+    /// Whether saving a state is too cheap to be worth measuring.
+    pub const IS_TRIVIAL: bool = size_of::<M::State>() <= 256 && !std::mem::needs_drop::<M::State>();
+
     pub fn new(worker: usize, placement: Arc<Placement>) -> Self {
         let slots = placement.slots_of(worker);
         Self {
@@ -114,6 +123,8 @@ impl<M: Model> Store<M> {
             stats: Stats::default(),
             activity: Activity::default(),
             restores: 0,
+            saving: Stopwatch::default(),
+            restoring_ns: 0.0,
             rollback_log: None,
             slots,
             is_renumbered: placement.renumbers(),
@@ -153,9 +164,7 @@ impl<M: Model> Store<M> {
     #[inline(never)]
     pub fn dispatch(&mut self, limit: &Key, job: &mut Job<M>, fibers: &mut Fibers) -> Dispatch {
         let limit = self.first_halt.min(*limit);
-        while let Some(event) =
-            self.queue.pop_quickly(|next| next.time < limit.time).or_else(|| self.queue.pop_before(&limit))
-        {
+        while let Some(event) = self.queue.pop_before(&limit) {
             self.prefetch();
             if !self.annihilate(&event.header) {
                 return self.examine(event, job, fibers);
@@ -198,7 +207,11 @@ impl<M: Model> Store<M> {
         if countdown == 0 {
             countdown = self.interval;
             if saved == NO_CHECKPOINT {
+                let start = if Self::IS_TRIVIAL { None } else { self.saving.start() };
                 saved = lp.with_core(|core| self.checkpoints.save(core));
+                if !Self::IS_TRIVIAL {
+                    self.saving.stop(start);
+                }
                 self.stats.checkpoints += 1;
             }
         }

@@ -1,5 +1,7 @@
 //! Going back in time: rollback, cancellation and coasting forward.
 
+use std::time::Instant;
+
 use super::Store;
 use super::checkpoints::NO_CHECKPOINT;
 use crate::error::Error;
@@ -112,6 +114,7 @@ impl<M: Model> Store<M> {
     /// Rebuilds a stale state, with the help of a free `job`. Returns a checkpoint of the result, if there is one.
     pub(super) fn restore(&mut self, slot: u32, job: &mut Job<M>, fibers: &mut Fibers) -> u32 {
         self.restores += 1;
+        let start = (!Self::IS_TRIVIAL || self.interval > 1).then(Instant::now);
         let lp = self.table.lp(slot);
         let (exact, mut place) = (lp.resume_from.replace(NO_CHECKPOINT), lp.last_entry.get());
         let (mut checkpoint, mut replay) = (exact, Vec::new());
@@ -131,6 +134,7 @@ impl<M: Model> Store<M> {
         self.table.restore(slot, self.checkpoints.get(checkpoint));
         self.stats.coasted += replay.len() as u64;
         replay.into_iter().rev().for_each(|event| self.coast(event, job, fibers));
+        self.restoring_ns += start.map_or(0.0, |start| start.elapsed().as_nanos() as f64);
         exact
     }
 

@@ -220,11 +220,11 @@ impl<S: Clone> Table<S> {
         lp.status.update(|status| status & !(STALE | UNWOUND | WRECKED));
     }
 
-    /// Moves the states out. None may be lent or stale.
-    pub fn take_states(&mut self) -> Vec<S> {
+    /// Moves the cores out. None may be lent or stale.
+    pub fn take_cores(&mut self) -> impl Iterator<Item = Core<S>> + use<S> {
         assert!(self.lps.iter().all(|lp| !lp.has(LENT | STALE)));
         let lps = std::mem::take(&mut *self.lps);
-        lps.into_iter().map(|lp| ManuallyDrop::into_inner(lp.core.into_inner()).state).collect()
+        lps.into_iter().map(|lp| ManuallyDrop::into_inner(lp.core.into_inner()))
     }
 }
 

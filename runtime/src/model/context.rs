@@ -35,6 +35,8 @@ pub struct Context<M: Model> {
 pub(crate) struct Rules {
     pub lps: usize,
     pub until: f64,
+    /// The declared one, or 0.
+    pub lookahead: f64,
     pub memory_limit: u64,
 }
 
@@ -104,6 +106,10 @@ impl<M: Model> Context<M> {
         }
     }
 
+    pub(crate) fn rules(&self) -> Rules {
+        self.rules
+    }
+
     /// The time of the event.
     #[inline]
     pub fn now(&self) -> f64 {
@@ -134,7 +140,8 @@ impl<M: Model> Context<M> {
         let time = self.now + delay;
         self.cursor.sent += 1;
         let has_room = self.sends.len() < self.sends.capacity();
-        if time > self.now && time < self.rules.until && to < self.rules.lps && has_room {
+        let is_plain = time > self.now && time < self.rules.until && to < self.rules.lps;
+        if is_plain && has_room && (delay >= self.rules.lookahead || to == self.lp()) {
             self.push(to, time, 0, event);
         } else {
             self.send_unusual(to, delay, event);
@@ -158,10 +165,13 @@ impl<M: Model> Context<M> {
         let time = self.now + delay;
         let depth = if time > self.now { 0 } else { (self.order >> SEND_BITS) + 1 };
         let bytes = size_of_val(self.sends.as_slice()) as u64;
+        let is_init = self.order == 0;
         if delay.is_nan() || delay < 0.0 {
             self.fail(Fault::BadDelay(delay));
         } else if to >= self.rules.lps {
             self.fail(Fault::BadDestination(to));
+        } else if delay < self.rules.lookahead && to != self.lp() && !is_init {
+            self.fail(Fault::BelowLookahead { to, delay, lookahead: self.rules.lookahead });
         } else if time >= self.rules.until {
             self.reached_end = true;
         } else if depth > MAX_DEPTH {

@@ -39,6 +39,18 @@ pub trait Model: Sized + Send + Sync + 'static {
     fn part(&self, lp: usize, parts: usize) -> usize {
         lp * parts / self.lps()
     }
+
+    /// The least delay with which a handler sends to another LP. A shorter one is a
+    /// [`Fault::BelowLookahead`](crate::Fault::BelowLookahead) on every executor.
+    ///
+    /// The default, 0, declares nothing: the engine then learns the lookahead, and keeps a copy of
+    /// the states in case it was wrong. A declaration saves that memory. In exchange, a large run
+    /// that ends by [`Context::stop`] is repeated from `init`, to stop every worker at that event.
+    ///
+    /// It takes no `self`, so that it never clashes with a method of the model's own.
+    fn lookahead(_model: &Self) -> f64 {
+        0.0
+    }
 }
 
 /// Where the handler of the model `M` may be switched out.
@@ -71,8 +83,8 @@ impl<M> Preemptible<M> {
     /// Rule 2 follows the memory: what was allocated outside `critical` must not be shared or given
     /// away inside it either. Build an `Arc` and all its contents inside.
     ///
-    /// `Vec`, `String`, `Box`, `HashMap`, `BTreeMap`, formatting, floating-point functions and
-    /// panics are all fine.
+    /// `Vec`, `String`, `Box`, `HashMap`, `BTreeMap`, [`collections`](crate::collections), formatting,
+    /// floating-point functions and panics are all fine.
     pub const unsafe fn anywhere() -> Self {
         Self { anywhere: true, model: PhantomData }
     }

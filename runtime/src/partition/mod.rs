@@ -3,6 +3,8 @@
 //! LPs are renumbered into slots so that each worker owns one run of them. A routed event then
 //! finds its worker by a range check and its LP by a subtraction, whatever the partition.
 
+mod assignment;
+pub(crate) mod candidates;
 mod graph;
 mod profile;
 
@@ -11,6 +13,7 @@ use std::ops::Range;
 use crate::error::Error;
 use crate::model::Model;
 use crate::settings::Partition;
+pub(crate) use assignment::Assignment;
 pub(crate) use profile::Profile;
 
 pub(crate) struct Placement {
@@ -60,6 +63,9 @@ impl Placement {
         let bounds = (0..=parts as u32)
             .map(|part| lps.partition_point(|&lp| owners[lp as usize] < part) as u32)
             .collect();
+        if owners.is_sorted() {
+            return Self { bounds, slots: Vec::new(), lps: Vec::new() };
+        }
         let mut slots = vec![0; lps.len()];
         for (slot, &lp) in lps.iter().enumerate() {
             slots[lp as usize] = slot as u32;

@@ -119,7 +119,7 @@ impl RealPower {
 fn busy_watts(meter: &mut Meter, cpus: &[usize]) -> Result<f64, String> {
     let done = &AtomicBool::new(false);
     let load = |cpu: usize| {
-        pin_to(cpu);
+        pin_to(&[cpu]);
         while !done.load(Relaxed) {
             spin(1000);
         }

@@ -144,9 +144,23 @@ impl<E> Queue<E> {
     }
 
     /// Takes the earliest event, if it is before `limit`.
-    #[inline(never)]
+    #[inline(always)]
     pub fn pop_before(&mut self, limit: &Key) -> Option<Event<E>> {
-        if self.first()?.is_before(limit) { self.pop_first() } else { None }
+        let is_at_hand =
+            self.run.last().is_some_and(|next| next.header.time < self.bypass_time.min(limit.time));
+        // With one source for the event, it goes straight to registers.
+        if is_at_hand || self.bring_to_hand(limit) { self.run.pop() } else { None }
+    }
+
+    /// Puts the earliest event last in `run`, if it is before `limit`.
+    #[inline(never)]
+    fn bring_to_hand(&mut self, limit: &Key) -> bool {
+        let Some(&first) = self.first().filter(|first| first.is_before(limit)) else { return false };
+        if self.run.last().is_none_or(|next| next.header != first) {
+            let event = self.pop_first();
+            self.run.extend(event);
+        }
+        true
     }
 
     /// Takes the very event that `first` has just returned. Asking again might tune the queue,
@@ -265,14 +279,47 @@ impl<E> Queue<E> {
         self.reset_bypass();
     }
 
-    fn rebuild(&mut self, now: f64, rate: Option<f64>, mut keep: impl FnMut(&Header) -> bool) {
-        let buckets = bucket_count(self.len());
+    /// Empties the queue, in no order, and gives the calendar `buckets` buckets.
+    fn take_events(&mut self, buckets: usize) -> Vec<Event<E>> {
         let mut events: Vec<Event<E>> =
             std::mem::take(&mut self.near).into_vec().into_iter().map(|near| near.0).collect();
+        events.append(&mut self.staged);
         events.extend(std::mem::take(&mut self.run));
         events.extend(std::mem::take(&mut self.far).into_iter().map(|far| far.0));
         self.ring.reset(buckets, &mut events);
+        events
+    }
+
+    pub fn into_events(mut self) -> Vec<Event<E>> {
+        self.take_events(1)
+    }
+
+    /// Visits every event, in no order.
+    pub fn for_each(&self, mut visit: impl FnMut(&Event<E>)) {
+        let heaps = self.near.iter().chain(&self.far).map(|earliest| &earliest.0);
+        heaps.chain(&self.run).chain(&self.staged).for_each(&mut visit);
+        self.ring.for_each(visit);
+    }
+
+    /// A queue of `events`, tuned for `rate` of them to leave in a unit of time if that is known.
+    pub fn of(events: Vec<Event<E>>, rate: Option<f64>) -> Self {
+        let mut queue = Self::new();
+        if let Some(earliest) = events.iter().map(|event| event.header.time).min() {
+            queue.ring.reset(bucket_count(events.len()), &mut Vec::new());
+            queue.lay_out(events, f64::from_bits(earliest), rate);
+            queue.reset_bypass();
+        }
+        queue
+    }
+
+    fn rebuild(&mut self, now: f64, rate: Option<f64>, mut keep: impl FnMut(&Header) -> bool) {
+        let mut events = self.take_events(bucket_count(self.len()));
         events.retain(|event| keep(&event.header));
+        self.lay_out(events, now, rate);
+    }
+
+    /// Fills the empty queue.
+    fn lay_out(&mut self, mut events: Vec<Event<E>>, now: f64, rate: Option<f64>) {
         let scale = rate.unwrap_or_else(|| density(&events, now)) / bucket_events(events.len());
         self.scale = if events.len() > HEAP_ONLY && scale.is_finite() { scale } else { 0.0 };
         // The earliest event falls in bucket 1, the first unopened one, if rounding allows.

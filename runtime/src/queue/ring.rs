@@ -174,6 +174,15 @@ impl<E> Ring<E> {
         crowd
     }
 
+    pub fn for_each(&self, mut visit: impl FnMut(&Event<E>)) {
+        for &bucket in self.buckets.iter().filter(|bucket| bucket.len > 0) {
+            Self::walk(&self.slots, &self.links, bucket, |chunk| {
+                // SAFETY: `walk` yields initialised slots.
+                chunk.iter().for_each(|slot| visit(unsafe { slot.assume_init_ref() }));
+            });
+        }
+    }
+
     /// Empties the ring into `events`, and gives it `buckets` buckets.
     pub fn reset(&mut self, buckets: usize, events: &mut Vec<Event<E>>) {
         events.reserve_exact(self.len);

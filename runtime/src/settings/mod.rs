@@ -12,6 +12,21 @@ pub use testbed::{Costs, Testbed};
 /// The most threads or virtual cores of one process.
 pub(crate) const MAX_CORES: usize = 4096;
 
+/// In windows each worker keeps a buffer for every other, so more than this run Time Warp.
+const MAX_AUTO_CORES: usize = 1024;
+
+/// How the workers keep their events in order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum SyncMode {
+    /// By whichever is fastest at the time: one worker alone, safe windows, or Time Warp.
+    #[default]
+    Auto,
+    /// By Time Warp from start to end, on all the workers, with LPs that stay where they are.
+    Optimistic,
+}
+
 /// When a running event is checked against the earliest waiting message.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -143,6 +158,8 @@ pub(crate) struct Settings {
     pub until: f64,
     pub seed: u64,
     pub executor: Executor,
+    /// `None` until something asks for one.
+    pub sync: Option<SyncMode>,
     pub preempt: Preempt,
     pub backend: Backend,
     pub tick_us: Option<f64>,
@@ -151,7 +168,8 @@ pub(crate) struct Settings {
     pub max_memory: Option<u64>,
     pub stack_size: usize,
     pub throttle: Throttle,
-    pub partition: Partition,
+    /// `None` lets LPs move.
+    pub partition: Option<Partition>,
     pub record_profile: Option<PathBuf>,
     pub queues: Option<usize>,
     pub controllers: usize,
@@ -168,6 +186,7 @@ impl Default for Settings {
             until: f64::INFINITY,
             seed: 0,
             executor: Executor::Threads(None),
+            sync: None,
             preempt: Preempt::Auto,
             backend: Backend::Auto,
             tick_us: None,
@@ -176,7 +195,7 @@ impl Default for Settings {
             max_memory: None,
             stack_size: 1 << 20,
             throttle: Throttle::Auto,
-            partition: Partition::Block,
+            partition: None,
             record_profile: None,
             queues: None,
             controllers: 0,
@@ -204,6 +223,24 @@ impl Settings {
             Executor::Testbed(testbed) => testbed.cores / testbed.rank_count(),
         }
     }
+
+    /// What holds a parallel run to Time Warp, if anything does.
+    pub fn why_optimistic(&self) -> Option<&'static str> {
+        let has_ranks = matches!(&self.executor, Executor::Testbed(testbed) if testbed.rank_count() > 1);
+        let causes = [
+            (self.preempt != Preempt::Auto, "--preempt implies it"),
+            (self.throttle != Throttle::Auto, "--throttle implies it"),
+            (self.queues.is_some(), "--queues implies it"),
+            (self.controllers > 0, "--controllers implies it"),
+            (self.governor.is_some() || self.power_cap.is_some(), "the power options imply it"),
+            (self.sync == Some(SyncMode::Optimistic), "--sync optimistic is set or implied"),
+            (has_ranks, Self::RANKS_ARE_OPTIMISTIC),
+            (self.cores() > MAX_AUTO_CORES, "nothing else runs on over 1,024 workers"),
+        ];
+        causes.into_iter().find(|(holds, _)| *holds).map(|(_, cause)| cause)
+    }
+
+    pub const RANKS_ARE_OPTIMISTIC: &str = "nothing else runs across ranks";
 
     pub fn validate(&self) -> Result<(), Error> {
         require(self.until >= 0.0, "end", "must be 0 or more")?;

@@ -99,7 +99,7 @@ impl Testbed {
 pub struct Costs {
     /// A handler that declares no cost of its own.
     pub event: f64,
-    /// Queueing an event, logging it and committing it.
+    /// Queueing an event, logging it and committing it. Outside Time Warp an event pays half.
     pub schedule: f64,
     /// Sending an event or an anti-message to another worker.
     pub message: f64,
@@ -121,6 +121,13 @@ pub struct Costs {
     pub ring: f64,
     /// From ringing a doorbell until the receiver acts on it. The receiver loses half of this.
     pub doorbell: f64,
+}
+
+impl Costs {
+    /// Saving or restoring a state of this size.
+    pub(crate) fn copy_us(&self, bytes: u64) -> f64 {
+        self.checkpoint + self.copy * bytes as f64 / 1024.0
+    }
 }
 
 impl Default for Costs {

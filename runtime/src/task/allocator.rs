@@ -72,7 +72,7 @@ fn footprint(size: usize) -> isize {
 
 /// Runs `operation` in platform mode. It gets the ledger, if any, and whether a handler's own code called.
 #[inline(always)]
-fn as_platform<R>(operation: impl FnOnce(&Cpu, Option<&mut Ledger>, bool) -> R) -> R {
+pub(super) fn as_platform<R>(operation: impl FnOnce(&Cpu, Option<&mut Ledger>, bool) -> R) -> R {
     let cpu = Cpu::current();
     if !cpu.is_in_handler() {
         return operation(cpu, None, false);

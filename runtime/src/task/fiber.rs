@@ -41,17 +41,10 @@ impl Fiber {
         ledger: Option<&mut Ledger>,
         mut body: F,
     ) -> Result<(), Fault> {
-        unsafe extern "C" fn entry<F: FnMut()>(argument: *mut u8) {
-            // SAFETY: `run_with_ledger` passes this very pair, and waits.
-            let (body, fault) = unsafe { &mut *argument.cast::<(&mut F, Option<Fault>)>() };
-            let result = catch_unwind(AssertUnwindSafe(body));
-            Cpu::current().enter_platform(true);
-            *fault = result.err().map(panics::handler_fault);
-        }
         let ledger = ledger.map_or(ptr::null_mut(), ptr::from_mut);
         let mut frame: (&mut F, Option<Fault>) = (&mut body, None);
         // SAFETY: the frame outlives the call, which cannot pause under `Watch::NEVER`.
-        match unsafe { self.start(entry::<F>, (&raw mut frame).cast(), Watch::NEVER, ledger) } {
+        match unsafe { self.start(guarded::<F>, (&raw mut frame).cast(), Watch::NEVER, ledger) } {
             Exit::Returned => frame.1.map_or(Ok(()), Err),
             Exit::Refused(bytes) => Err(Fault::Allocation(bytes)),
             _ => Err(Fault::StackOverflow),
@@ -115,6 +108,32 @@ impl Fiber {
     }
 }
 
+/// The bottom of a stack that runs a closure. Takes the closure, and a place for its panic.
+unsafe extern "C" fn guarded<F: FnMut()>(argument: *mut u8) {
+    // SAFETY: whoever starts this passes such a pair, and keeps it until this ends or is left for good.
+    let (body, fault) = unsafe { &mut *argument.cast::<(&mut F, Option<Fault>)>() };
+    let result = catch_unwind(AssertUnwindSafe(body));
+    Cpu::current().enter_platform(true);
+    *fault = result.err().map(panics::handler_fault);
+}
+
+/// What became of the frames of a handler that did not return.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Frames {
+    Unwound,
+    /// The handler's state may be halfway through an update.
+    Discarded,
+    /// They overflowed, and still borrow all that they were lent.
+    Stranded,
+}
+
+/// How [`Fibers::run_until_due`] was cut short.
+pub(crate) struct Mishap {
+    /// `None` if the watch fell due.
+    pub fault: Option<Fault>,
+    pub frames: Frames,
+}
+
 impl Drop for Fiber {
     fn drop(&mut self) {
         // Something may still point into frames that never ended, so their stack stays mapped.
@@ -139,6 +158,54 @@ impl Fibers {
     #[inline]
     pub fn ready(&mut self) -> &mut Fiber {
         &mut self.ready
+    }
+
+    /// Runs `body`, which calls handlers, and gives it up for good if `watch` falls due.
+    ///
+    /// # Safety
+    /// `body` opens the gate only around a handler that is preemptible anywhere. After
+    /// [`Frames::Discarded`] the caller never uses or drops that handler's state, and after
+    /// [`Frames::Stranded`] anything that `body` borrows.
+    #[inline]
+    pub unsafe fn run_until_due<F: FnMut()>(&mut self, watch: Watch, mut body: F) -> Result<(), Mishap> {
+        let mut frame: (&mut F, Option<Fault>) = (&mut body, None);
+        // SAFETY: the frame outlives this call, by the end of which the handler is over for good.
+        let exit = unsafe { self.ready.start(guarded::<F>, (&raw mut frame).cast(), watch, ptr::null_mut()) };
+        if exit == Exit::Returned {
+            return frame
+                .1
+                .map_or(Ok(()), |fault| Err(Mishap { fault: Some(fault), frames: Frames::Unwound }));
+        }
+        // SAFETY: the caller's contract.
+        Err(unsafe { self.give_up(exit) })
+    }
+
+    /// # Safety
+    /// As for `run_until_due`, whose fiber has just made this exit.
+    #[cold]
+    unsafe fn give_up(&mut self, mut exit: Exit) -> Mishap {
+        let fault = match exit {
+            Exit::Refused(bytes) => Some(Fault::Allocation(bytes)),
+            Exit::Overflowed { .. } => Some(Fault::StackOverflow),
+            _ => None,
+        };
+        if exit == Exit::PausedAtCall {
+            // SAFETY: the handler paused on this thread, and all that it borrows is still there.
+            exit = Cpu::current().with_doom(|always| unsafe { self.ready.resume(always, ptr::null_mut()) });
+        }
+        let frames = match exit {
+            Exit::Returned => Frames::Unwound,
+            Exit::PausedAnywhere(_) | Exit::Refused(_) | Exit::Overflowed { discardable: true } => {
+                // SAFETY: these exits are made with the gate open, so the model's contract allows it.
+                unsafe { self.ready.discard_frames() };
+                Frames::Discarded
+            }
+            Exit::PausedAtCall | Exit::Overflowed { discardable: false } => {
+                drop(self.take_ready());
+                Frames::Stranded
+            }
+        };
+        Mishap { fault, frames }
     }
 
     pub fn take_ready(&mut self) -> Fiber {

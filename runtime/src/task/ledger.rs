@@ -13,6 +13,8 @@ use crate::error::Fault;
 #[derive(Default)]
 pub(crate) struct Ledger {
     blocks: FxHashMap<usize, Layout>,
+    /// The contents of each [`Owned`](super::Owned), and what drops them.
+    owned: FxHashMap<usize, unsafe fn(*mut u8)>,
 }
 
 impl Ledger {
@@ -39,11 +41,23 @@ impl Ledger {
         self.blocks.remove(&block.addr()).is_some()
     }
 
-    /// Frees every listed block.
+    pub(super) fn own(&mut self, contents: *mut u8, drop: unsafe fn(*mut u8)) {
+        self.owned.insert(contents.expose_provenance(), drop);
+    }
+
+    pub(super) fn disown(&mut self, contents: *mut u8) {
+        self.owned.remove(&contents.addr());
+    }
+
+    /// Frees all that is listed.
     ///
     /// # Safety
     /// Their owners, the state and the handler's frames, are never used or dropped again.
     pub unsafe fn free_all(self) {
+        for (contents, drop) in self.owned {
+            // SAFETY: their box has not been dropped, or it would have disowned them, and never will be.
+            unsafe { drop(std::ptr::with_exposed_provenance_mut(contents)) };
+        }
         for (block, layout) in self.blocks {
             // SAFETY: the global allocator returned the block with this layout and has not taken it back.
             unsafe { dealloc(std::ptr::with_exposed_provenance_mut(block), layout) };

@@ -40,16 +40,21 @@ fn a_run_says_why_it_ended() {
         let oracle = model.simulation().until(until).sequential().run().unwrap();
         assert_eq!(oracle.end_reason, reason);
         assert!(committed.is_none_or(|committed| committed == oracle.stats.committed));
-        assert_same(&oracle, &model.simulation().until(until).workers(3).run().unwrap(), &reason);
+        for simulation in [model.simulation().workers(3), model.by_default().workers(3), model.by_default()] {
+            assert_same(&oracle, &simulation.until(until).run().unwrap(), &reason);
+        }
     }
 }
 
 #[test]
 fn an_interrupted_run_keeps_exactly_what_had_committed() {
     let model = tokens(u64::MAX, u64::MAX);
-    for simulation in
-        [model.simulation().sequential(), model.simulation().workers(3).checkpoint(Checkpoint::Every(4))]
-    {
+    for simulation in [
+        model.simulation().sequential(),
+        model.simulation().workers(3).checkpoint(Checkpoint::Every(4)),
+        model.by_default(),
+        model.by_default().workers(3),
+    ] {
         let flag = Arc::new(AtomicBool::new(false));
         let raise = flag.clone();
         let outcome = simulation
@@ -67,7 +72,12 @@ fn an_interrupted_run_keeps_exactly_what_had_committed() {
 #[test]
 fn a_failing_output_sink_ends_the_run() {
     let model = tokens(u64::MAX, u64::MAX);
-    for simulation in [model.simulation().sequential(), model.simulation().workers(2)] {
+    for simulation in [
+        model.simulation().sequential(),
+        model.simulation().workers(2),
+        model.by_default(),
+        model.by_default().workers(2),
+    ] {
         let error = simulation.on_output(|_| Err(std::io::ErrorKind::StorageFull.into())).run().unwrap_err();
         assert!(error.to_string().starts_with("cannot write the output"), "{error}");
     }

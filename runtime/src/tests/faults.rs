@@ -54,7 +54,7 @@ fn speculative_faults_vanish() {
     assert!(survive(safe, 5, |run| run.preempt(Preempt::Off)).rollbacks >= 5);
 }
 
-fn every_executor<const ANYWHERE: bool>(model: &Script<ANYWHERE>) -> [Simulation<Script<ANYWHERE>>; 5] {
+fn every_executor<const ANYWHERE: bool>(model: &Script<ANYWHERE>) -> [Simulation<Script<ANYWHERE>>; 8] {
     let run = || model.simulation();
     let cluster = Testbed { link_latency_us: 5.0, ..Testbed::new(3) };
     [
@@ -63,6 +63,9 @@ fn every_executor<const ANYWHERE: bool>(model: &Script<ANYWHERE>) -> [Simulation
         run().workers(3).queues(1),
         run().workers(3).controllers(1),
         run().testbed(cluster),
+        model.by_default(),
+        model.by_default().workers(3),
+        model.by_default().testbed(Testbed::new(3)),
     ]
 }
 
@@ -111,7 +114,7 @@ fn a_fault_in_init_names_the_first_lp_that_has_it() {
 #[test]
 fn a_zero_delay_cycle_hits_the_limit() {
     let model = script::<false>(1, |_, cx| cx.send(0, 2.0, note(0)), |_, _, cx| cx.send(0, 0.0, note(0)));
-    for simulation in [model.simulation().sequential(), model.simulation().workers(2)] {
+    for simulation in [model.simulation().sequential(), model.simulation().workers(2), model.by_default()] {
         assert_eq!(simulation.run().unwrap_err(), Error::model(0, 2.0, Fault::ZeroDelayCycle));
     }
 }
@@ -120,16 +123,14 @@ fn a_zero_delay_cycle_hits_the_limit() {
 fn a_panic_outside_any_handler_ends_the_run() {
     let model =
         script::<false>(4, |_, cx| cx.send(cx.lp(), 1.0, note(0)), |_, _, cx| cx.send(cx.lp(), 1.0, note(0)));
-    let error = model
-        .simulation()
-        .workers(3)
-        .on_progress(|_| std::panic::resume_unwind(Box::new("no ink")))
-        .run()
-        .unwrap_err();
-    assert!(
-        error.to_string().contains("outside any handler") && error.to_string().contains("no ink"),
-        "{error}"
-    );
+    for simulation in [model.simulation().workers(3), model.by_default().workers(3), model.by_default()] {
+        let error = simulation
+            .on_progress(|_| std::panic::resume_unwind(Box::new("no ink")))
+            .run()
+            .unwrap_err()
+            .to_string();
+        assert!(error.contains("outside any handler") && error.contains("no ink"), "{error}");
+    }
 }
 
 #[test]
@@ -163,7 +164,11 @@ fn the_engine_has_as_much_stack_for_a_deep_state_as_a_handler_has() {
             (state.chain, state.count) = (link.0, state.count + 1);
         }
     });
-    for simulation in [model.simulation().workers(2), model.simulation().testbed(Testbed::new(2))] {
+    for simulation in [
+        model.simulation().workers(2),
+        model.simulation().testbed(Testbed::new(2)),
+        model.by_default().workers(2),
+    ] {
         assert_eq!(simulation.stack_size(64 << 20).run().unwrap().states[1].count, 200_000);
     }
 }

@@ -50,6 +50,8 @@ pub fn model<const ANYWHERE: bool>(seed: u64, works: bool) -> Script<ANYWHERE> {
         }
         state.names.insert(state.count % 7, format!("{:x}", state.count));
         state.names.remove(&(state.count % 11));
+        state.register.entry(state.count % 13).or_default().push(char::from(b'a' + (state.count % 26) as u8));
+        state.register.remove(&(state.count % 19));
         cx.cost(grain / 4.0 + 0.2);
         if state.count.is_multiple_of(4) {
             cx.emit(state.count);

@@ -111,6 +111,9 @@ fn a_population_that_cannot_fit_ends_the_run() {
         model.simulation().sequential(),
         model.simulation().workers(2),
         model.simulation().testbed(Testbed::new(2)),
+        model.by_default(),
+        model.by_default().workers(2),
+        model.by_default().testbed(Testbed::new(2)),
     ] {
         assert_eq!(simulation.max_memory(8 * MIB).run().unwrap_err(), Error::OutOfMemory { limit: 8 * MIB });
     }

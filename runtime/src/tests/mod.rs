@@ -1,6 +1,8 @@
 //! The engine against its oracle. Each model type compiles the whole engine again, so all the
 //! tests share the two kinds of [`script::Script`].
 
+mod collections;
+mod cuts;
 mod endings;
 mod equivalence;
 mod faults;
@@ -10,3 +12,5 @@ mod preemption;
 mod registers;
 mod schedules;
 mod script;
+mod whims;
+mod windows;

@@ -84,7 +84,9 @@ fn the_clock_follows_declared_costs_and_core_speeds() {
     );
     let seconds = |cores, speeds: &[f64], noise| {
         let testbed = Testbed { speeds: speeds.to_vec(), noise, ..Testbed::new(cores) };
-        model.simulation().until(500.5).testbed(testbed).run().unwrap().stats.modelled_seconds.unwrap()
+        [model.simulation(), model.by_default()].map(|run| {
+            run.until(500.5).testbed(testbed.clone()).run().unwrap().stats.modelled_seconds.unwrap()
+        })
     };
     let cases = [
         (seconds(1, &[], 0.0), 1.0),
@@ -93,7 +95,10 @@ fn the_clock_follows_declared_costs_and_core_speeds() {
         (seconds(1, &[], 0.2), 1.25),
     ];
     for (modelled, expected) in cases {
-        assert!((modelled / expected - 1.0).abs() < 0.03, "{modelled} against {expected}");
+        assert!(
+            modelled.iter().all(|each| (each / expected - 1.0).abs() < 0.03),
+            "{modelled:?} against {expected}"
+        );
     }
 }
 

@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use crate::collections::VersionedMap;
 use crate::*;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -12,6 +13,7 @@ pub struct State {
     pub count: u64,
     pub items: Vec<u64>,
     pub names: BTreeMap<u64, String>,
+    pub register: VersionedMap<u64, String>,
     pub chain: Option<Box<Link>>,
 }
 
@@ -36,6 +38,7 @@ type Handle<const ANYWHERE: bool> = dyn Fn(&mut State, &Note, &mut Cx<ANYWHERE>)
 #[derive(Clone)]
 pub struct Script<const ANYWHERE: bool> {
     lps: usize,
+    lookahead: f64,
     init: Arc<Init<ANYWHERE>>,
     handle: Arc<Handle<ANYWHERE>>,
 }
@@ -45,11 +48,20 @@ pub fn script<const ANYWHERE: bool>(
     init: impl Fn(&mut State, &mut Cx<ANYWHERE>) + Send + Sync + 'static,
     handle: impl Fn(&mut State, &Note, &mut Cx<ANYWHERE>) + Send + Sync + 'static,
 ) -> Script<ANYWHERE> {
-    Script { lps, init: Arc::new(init), handle: Arc::new(handle) }
+    Script { lps, lookahead: 0.0, init: Arc::new(init), handle: Arc::new(handle) }
 }
 
 impl<const ANYWHERE: bool> Script<ANYWHERE> {
+    pub fn declaring(self, lookahead: f64) -> Self {
+        Self { lookahead, ..self }
+    }
+
+    /// Held to Time Warp, which a run this small would otherwise never get to.
     pub fn simulation(&self) -> Simulation<Self> {
+        self.by_default().sync(SyncMode::Optimistic)
+    }
+
+    pub fn by_default(&self) -> Simulation<Self> {
         let kmod = std::env::var("TICKWARP_TEST_BACKEND").is_ok_and(|backend| backend == "kmod");
         Simulation::new(self.clone()).backend(if kmod { Backend::Kmod } else { Backend::Signal })
     }
@@ -76,6 +88,10 @@ impl<const ANYWHERE: bool> Model for Script<ANYWHERE> {
 
     fn handle(&self, state: &mut State, event: &Note, cx: &mut Context<Self>) {
         (self.handle)(state, event, cx);
+    }
+
+    fn lookahead(model: &Self) -> f64 {
+        model.lookahead
     }
 
     fn part(&self, lp: usize, parts: usize) -> usize {
@@ -159,6 +175,7 @@ pub fn ambush_amid<const ANYWHERE: bool>(
             _ if state.count != round => doomed(state, cx, &|| cue.give(round)),
             _ => {
                 state.names.insert(round % 5, round.to_string());
+                state.register.insert(round % 60, round.to_string());
                 cx.send(1, 1.0, note(WORK));
             }
         }

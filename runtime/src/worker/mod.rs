@@ -19,6 +19,7 @@ pub(crate) mod solo;
 
 use std::sync::Arc;
 
+use crate::cut::Shard;
 use crate::error::Error;
 use crate::event::Key;
 use crate::gvt::{Phase, Verdict};
@@ -54,8 +55,11 @@ pub(crate) struct Blueprint<M> {
 struct Charged {
     executed: u64,
     undone: u64,
-    copies: u64,
+    checkpoints: u64,
+    restores: u64,
     coasted: u64,
+    saving_ns: f64,
+    repair_ns: f64,
 }
 
 pub(crate) struct Worker<M: Model> {
@@ -79,10 +83,12 @@ pub(crate) struct Worker<M: Model> {
     lead: Lead,
     lead_limit: Key,
     budget: Budget,
-    /// The cost and size of a checkpoint, and the counts when they were sampled.
-    save_ns: f64,
+    /// On the testbed, the size of a checkpoint.
     state_bytes: u64,
+    /// The count of executed events when the checkpoint interval was last set.
     tuned_executed: u64,
+    /// Events that were timed in bursts, and so together with their logging.
+    burst_events: u64,
     charged: Charged,
     recorder: Option<Box<Recorder>>,
 }
@@ -95,7 +101,7 @@ impl<M: Model> Worker<M> {
         if let Checkpoint::Every(interval) = settings.checkpoint {
             store.interval = interval;
         }
-        let lead = Lead::new(workers, blueprint.is_crowded);
+        let lead = Lead::new(workers, blueprint.is_crowded, Verdict::START);
         let mut worker = Self {
             index,
             store,
@@ -111,9 +117,9 @@ impl<M: Model> Worker<M> {
             lead_limit: if lead.events().is_some() { Key::after(0.0) } else { Key::NEVER },
             lead,
             budget: Budget::new(),
-            save_ns: 0.0,
             state_bytes: size_of::<M::State>() as u64,
             tuned_executed: 0,
+            burst_events: 0,
             charged: Charged::default(),
             recorder: settings
                 .recording
@@ -128,6 +134,14 @@ impl<M: Model> Worker<M> {
 
     pub fn initialise(&mut self, fibers: &mut Fibers) -> Result<(), Error> {
         self.store.initialise(&self.blueprint.plan, fibers, || self.rank.memory.check())
+    }
+
+    /// Takes the place of `initialise`, at a cut whose last event was at `time`.
+    pub fn take_over(&mut self, shard: Shard<M>, time: f64, rate: Option<f64>) {
+        self.store.take_over(shard, rate);
+        self.verdict.gvt = Key::before(time);
+        self.lead = Lead::new(self.rank.layout.workers, self.blueprint.is_crowded, self.verdict);
+        self.lead_limit = self.lead_limit.max(Key::after(time));
     }
 
     fn new_job(&self) -> Job<M> {
@@ -198,18 +212,33 @@ impl<M: Model> Worker<M> {
     fn account<P: Platform>(&mut self, platform: &mut P) {
         let store = &mut self.store;
         if P::IS_MODELLED {
-            let (executed, undone, coasted) =
-                (store.activity.executed, store.activity.undone, store.stats.coasted);
-            let now = Charged { executed, undone, copies: store.stats.checkpoints + store.restores, coasted };
-            let before = std::mem::replace(&mut self.charged, now);
-            platform.spend(Work::Schedule, now.executed - before.executed);
-            platform.spend(Work::Undo, now.undone - before.undone);
-            platform.spend(Work::Copy { bytes: self.state_bytes }, now.copies - before.copies);
-            platform.spend(Work::Delay, (now.coasted - before.coasted) * self.pace.grain_ns() as u64);
+            let (charged, copy) = (&mut self.charged, Work::Copy { bytes: self.state_bytes });
+            let since = |count: &mut u64, total: u64| total - std::mem::replace(count, total);
+            platform.spend(Work::Schedule, since(&mut charged.executed, store.activity.executed));
+            platform.spend(Work::Undo, since(&mut charged.undone, store.activity.undone));
+            let start_ns = platform.now();
+            platform.spend(copy, since(&mut charged.checkpoints, store.stats.checkpoints));
+            let saved_ns = platform.now();
+            platform.spend(copy, since(&mut charged.restores, store.restores));
+            platform.spend(
+                Work::Delay,
+                since(&mut charged.coasted, store.stats.coasted) * self.pace.grain_ns() as u64,
+            );
+            charged.saving_ns += (saved_ns - start_ns) as f64;
+            charged.repair_ns += (platform.now() - saved_ns) as f64;
         }
         if let (Some(recorder), Some(log)) = (&mut self.recorder, &mut store.rollback_log) {
             let core = (self.rank.index * self.rank.layout.cores + platform.core()) as u32;
             log.drain(..).for_each(|rollback| recorder.rollback(rollback, core, platform.now()));
+        }
+    }
+
+    /// The time so far that has gone into saving states, and into restoring them and coasting.
+    fn saving_and_repair_ns(&self) -> (f64, f64) {
+        if self.blueprint.plan.is_modelled() {
+            (self.charged.saving_ns, self.charged.repair_ns)
+        } else {
+            (self.store.saving.total_ns, self.store.restoring_ns)
         }
     }
 

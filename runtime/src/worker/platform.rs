@@ -7,6 +7,10 @@ use crate::task::{Fibers, Watch};
 /// Engine work that takes modelled time.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Work {
+    /// A handler, by what it declared, and its event's way through a queue that keeps no history.
+    Event {
+        micros: Option<f64>,
+    },
     Schedule,
     Message,
     Packet,
@@ -35,6 +39,24 @@ pub(crate) trait Signals {
     fn wake_all(&mut self);
 }
 
+impl Signals for &mut dyn Signals {
+    fn now(&self) -> u64 {
+        (**self).now()
+    }
+
+    fn ring(&mut self, core: usize) {
+        (**self).ring(core);
+    }
+
+    fn wake(&mut self, core: usize) {
+        (**self).wake(core);
+    }
+
+    fn wake_all(&mut self) {
+        (**self).wake_all();
+    }
+}
+
 /// One core.
 pub(crate) trait Platform: Signals {
     const IS_MODELLED: bool;
@@ -45,6 +67,11 @@ pub(crate) trait Platform: Signals {
 
     /// Starts or resumes a job, until it ends or is preempted.
     fn run<M: Model>(&mut self, job: &mut Job<M>, watch: Watch) -> Ran;
+
+    /// Calls `run` with the watch that ends a handler which would never return.
+    fn watched<R>(&mut self, watch: Watch, run: impl FnOnce(&mut Fibers, Watch) -> R) -> R {
+        run(self.fibers(), watch)
+    }
 
     /// 0 stops the ticks.
     fn set_ticks(&mut self, period_ns: u64);
@@ -58,7 +85,7 @@ pub(crate) trait Platform: Signals {
     fn spend(&mut self, _work: Work, _count: u64) {}
 
     /// What saving a state of `bytes` takes on this core's clock, given what it took in real time.
-    fn save_ns(&self, measured_ns: u64, _bytes: u64) -> f64 {
-        measured_ns as f64
+    fn save_ns(&self, measured_ns: f64, _bytes: u64) -> f64 {
+        measured_ns
     }
 }

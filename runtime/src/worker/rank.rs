@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use crossbeam_utils::CachePadded;
 
@@ -14,6 +14,7 @@ use crate::memory::Memory;
 use crate::observer::Observer;
 use crate::settings::Settings;
 use crate::stats::Activity;
+use crate::survey::Survey;
 use crate::sync::{Mutex, lock};
 
 /// How cores are put to work.
@@ -76,8 +77,13 @@ pub(crate) struct Rank<E> {
     gateway: Option<Mutex<Gateway<E>>>,
     is_congested: AtomicBool,
     pub judge: CachePadded<Mutex<Judge>>,
-    pub memory: CachePadded<Memory>,
+    pub memory: Arc<Memory>,
     pub interrupt: Arc<AtomicBool>,
+    /// Ends the run as an interrupt does, so that it can go on in another way.
+    pub wants_cut: AtomicBool,
+    /// Each worker's, and the events that it is to hold; 0 for none.
+    surveys: Vec<Mutex<Option<Survey>>>,
+    survey_room: AtomicUsize,
     is_aborted: AtomicBool,
     pub failure: Mutex<Option<Error>>,
 }
@@ -90,7 +96,7 @@ pub(crate) struct Link<E> {
 }
 
 impl<E: Send> Rank<E> {
-    pub fn new(layout: Layout, memory_limit: u64, observer: Observer, link: Option<Link<E>>) -> Self {
+    pub fn new(layout: Layout, memory: Arc<Memory>, observer: Observer, link: Option<Link<E>>) -> Self {
         let bells = layout.cores + if layout.style == Style::Crew { layout.workers } else { 0 };
         Self {
             index: link.as_ref().map_or(0, |link| link.rank),
@@ -102,7 +108,10 @@ impl<E: Send> Rank<E> {
             is_congested: AtomicBool::new(false),
             interrupt: observer.interrupt.clone(),
             judge: Mutex::new(Judge { observer, error: None }).into(),
-            memory: Memory::new(memory_limit).into(),
+            memory,
+            wants_cut: AtomicBool::new(false),
+            surveys: (0..layout.workers).map(|_| Mutex::new(None)).collect(),
+            survey_room: AtomicUsize::new(0),
             is_aborted: AtomicBool::new(false),
             failure: Mutex::new(None),
         }
@@ -236,8 +245,19 @@ impl<E: Send> Rank<E> {
     }
 
     /// A value that stays the same while the core is inside one handler; `None` while it waits.
-    pub fn pulse(&self, core: usize) -> Option<u64> {
+    fn pulse(&self, core: usize) -> Option<u64> {
         Some(self.gauges[core].pulse.load(Relaxed)).filter(|pulse| pulse % 2 == 0)
+    }
+
+    /// Makes each core that has been in one handler since the last call look at its mail and at GVT.
+    pub fn nudge_stuck_cores(&self, last_pulses: &mut [Option<u64>], signals: &mut impl Signals) {
+        for (core, last_pulse) in last_pulses.iter_mut().enumerate() {
+            let pulse = self.pulse(core);
+            if std::mem::replace(last_pulse, pulse) == pulse && pulse.is_some() {
+                self.bell(core).force();
+                signals.ring(core);
+            }
+        }
     }
 
     #[inline]
@@ -263,6 +283,26 @@ impl<E: Send> Rank<E> {
             undone_ns,
             idle_ns: self.gauges[core].idle_ns.load(Relaxed),
         }
+    }
+
+    /// Has the workers note about `events` of those that commit next.
+    pub fn begin_survey(&self, events: usize) {
+        self.survey_room.store(events.div_ceil(self.surveys.len()), Relaxed);
+    }
+
+    /// Lets a worker `add` to its survey, if one is wanted, what has committed `since` some time.
+    pub fn survey(&self, worker: usize, since: f64, add: impl FnOnce(&mut Survey)) {
+        if self.survey_room.load(Relaxed) > 0 {
+            let (mut survey, room) = (lock(&self.surveys[worker]), self.survey_room.load(Relaxed));
+            if room > 0 {
+                add(survey.get_or_insert_with(|| Survey::new(since, room)));
+            }
+        }
+    }
+
+    pub fn end_survey(&self) -> Option<Survey> {
+        self.survey_room.store(0, Relaxed);
+        Survey::merge(self.surveys.iter().filter_map(|survey| lock(survey).take()).collect())
     }
 
     /// Whether some worker runs events so long that mail from other ranks should be fetched for it.

@@ -7,9 +7,10 @@ use super::{Platform, Work, Worker};
 use crate::error::Error;
 use crate::event::Key;
 use crate::gvt::{Phase, Report};
-use crate::lp::best_interval;
+use crate::lp::{Store, best_interval};
 use crate::model::Model;
 use crate::settings::{Checkpoint, Throttle};
+use crate::stats::Activity;
 use crate::task::abort_run;
 
 /// Output, progress and Ctrl-C wait at most about this long for a round.
@@ -21,6 +22,9 @@ const BUSY_EVENTS: u64 = 32;
 
 /// A round is asked for each time that a worker has used this part of its allowance.
 const ROUNDS_PER_ALLOWANCE: usize = 8;
+
+/// Spare checkpoints go after this many events, since one of a collection keeps all later changes alive.
+const SPARE_LIFE: u64 = 1 << 17;
 
 /// A wrong answer is worse than none.
 #[cold]
@@ -52,15 +56,17 @@ impl<M: Model> Worker<M> {
     }
 
     fn apply_verdict(&mut self, platform: &mut impl Platform) {
-        self.verdict = self.rank.rounds.verdict();
+        let last = std::mem::replace(&mut self.verdict, self.rank.rounds.verdict());
         if self.store.earliest() < self.verdict.gvt {
             gvt_was_wrong();
         }
         self.store.stats.gvt_rounds += 1;
         self.is_report_stale |= !self.verdict.is_exact;
+        self.rank.survey(self.index, last.gvt.time(), |survey| self.store.survey(&self.verdict.gvt, survey));
         self.store.commit(&self.verdict.gvt);
         if self.verdict.end.is_none() {
-            self.lead_limit = self.lead.update(&self.verdict, &self.store.activity, self.pace.grain_ns());
+            let (grain_ns, (_, repair_ns)) = (self.pace.grain_ns(), self.saving_and_repair_ns());
+            self.lead_limit = self.lead.update(&self.verdict, &self.store.activity, grain_ns, repair_ns);
             self.tune_checkpoints(platform);
         }
     }
@@ -82,7 +88,7 @@ impl<M: Model> Worker<M> {
             farthest: self.local_time(),
             pending: earliest,
             is_held: self.held_at == Some(self.store.activity.executed),
-            interrupted: self.rank.interrupt.load(Relaxed),
+            interrupted: self.rank.interrupt.load(Relaxed) || self.rank.wants_cut.load(Relaxed),
             out_of_memory: self.budget.is_exhausted(),
             committed: self.store.stats.committed,
             executed: self.store.activity.executed,
@@ -109,23 +115,24 @@ impl<M: Model> Worker<M> {
         }
     }
 
-    fn tune_checkpoints(&mut self, platform: &impl Platform) {
-        let is_trivial = size_of::<M::State>() <= 256 && !std::mem::needs_drop::<M::State>();
-        let executed = self.store.activity.executed;
-        if is_trivial || executed <= self.tuned_executed + self.tuned_executed.min(1024) {
+    fn tune_checkpoints<P: Platform>(&mut self, platform: &P) {
+        let Activity { executed, rollbacks, .. } = self.store.activity;
+        if Store::<M>::IS_TRIVIAL || executed <= self.tuned_executed + self.tuned_executed.min(1024) {
             return;
         }
-        let Some((measured_ns, bytes)) = self.store.sample_save() else { return };
-        let save_ns = platform.save_ns(measured_ns, bytes);
-        // One sample may have lost its CPU, so a rise is believed only by degrees.
-        self.save_ns = if self.save_ns > 0.0 {
-            (3.0 * self.save_ns + save_ns.min(4.0 * self.save_ns)) / 4.0
-        } else {
-            save_ns
-        };
-        (self.state_bytes, self.tuned_executed) = (bytes, executed);
+        if P::IS_MODELLED {
+            let Some(bytes) = self.store.sample_state_bytes() else { return };
+            self.state_bytes = bytes;
+        }
+        if executed / SPARE_LIFE != std::mem::replace(&mut self.tuned_executed, executed) / SPARE_LIFE {
+            self.store.drop_spare_checkpoints();
+        }
         if self.blueprint.plan.settings.checkpoint == Checkpoint::Auto {
-            self.store.interval = best_interval(self.save_ns, self.pace.grain_ns(), self.pace.signs().waste);
+            let save_ns = platform.save_ns(self.store.saving.mean_ns, self.state_bytes);
+            // The recent rate cannot tell rare rollbacks from none.
+            let least_rate = ((rollbacks + 1) as f64 / executed as f64).min(1e-3);
+            self.store.interval =
+                best_interval(save_ns, self.pace.grain_ns(), self.pace.signs().waste.max(least_rate));
         }
     }
 }

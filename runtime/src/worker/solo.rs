@@ -78,6 +78,8 @@ impl<M: Model, P: Platform> Solo<'_, M, P> {
         let (start_ns, switches) = (self.platform.now(), Cpu::current().switches());
         let (mut finished, mut dispatch) = (0, Dispatch::Loaded);
         let mut modelled_switches = 0;
+        let copying_ns = |worker: &Worker<M>| worker.store.saving.total_ns + worker.store.restoring_ns;
+        let copied_ns = copying_ns(self.worker);
         // A sprint saves states on the handler's stack, so they must be small.
         let is_small = size_of::<M::State>().max(size_of::<M::Event>()) <= 4096;
         let may_sprint = is_small && !P::IS_MODELLED && !polls;
@@ -119,7 +121,12 @@ impl<M: Model, P: Platform> Solo<'_, M, P> {
             } else {
                 Cpu::current().switches().saturating_sub(switches)
             };
-            self.worker.sample(finished, self.worker.now_ns - start_ns, switches);
+            let mut ns = self.worker.now_ns - start_ns;
+            if !P::IS_MODELLED {
+                ns -= ((copying_ns(self.worker) - copied_ns) as u64).min(ns - ns / 1024);
+                self.worker.burst_events += finished as u64;
+            }
+            self.worker.sample(finished, ns, switches);
         }
         finished > 0 || dispatch == Dispatch::Again
     }

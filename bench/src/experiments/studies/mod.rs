@@ -1,5 +1,6 @@
 //! The studies. docs/experiments.md gives the reason for each workload.
 
+mod default_run;
 mod power;
 mod preemption;
 mod queues;
@@ -32,7 +33,7 @@ pub enum Choice {
 pub const STUDIES: [Study; 10] = [
     Study {
         name: "speed",
-        about: "Event rates and memory on two cores, against a floor, peers and the project's targets",
+        about: "Speed and memory on two cores, against the sequential run, a floor, peers and the project's targets",
         choice: Choice::Peers,
         is_measured: true,
         tables: speed::tables,

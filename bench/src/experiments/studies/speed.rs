@@ -24,10 +24,15 @@ pub fn tables(options: &Options) -> Vec<Table> {
         huge: hold(options.size(1_310_720, 81_920), 1, 15.3),
     };
     let straggler = options.workload("straggler", 50.0);
-    vec![
+    let mut tables = super::default_run::tables(options);
+    tables.extend([
         Table::new("rates", "Committed events with no busy work", rates(options, &standard)),
         Table::new("ratios", "Ratios of those rates", ratios(options, &standard)),
-        Table::new("speed-up", "2 workers against the sequential run", speed_ups(options, &straggler)),
+        Table::new(
+            "speed-up",
+            "Time Warp on 2 workers against the sequential run",
+            speed_ups(options, &straggler),
+        ),
         Table::new(
             "preemption",
             "`--preempt auto` against `off` on 2 workers",
@@ -35,15 +40,16 @@ pub fn tables(options: &Options) -> Vec<Table> {
         ),
         Table::new("memory", "Peak memory on 2 workers", memory(&standard, &straggler)),
         Table::new("growth", "Peak memory on 2 workers, against a run a tenth as long", growth(&standard)),
-    ]
+    ]);
+    tables
 }
 
 fn two(hold: Hold) -> Run {
-    hold.workload().on(TWO, "")
+    hold.workload().freely_on(TWO, "")
 }
 
 fn eight(hold: Hold) -> Run {
-    hold.workload().on(Cores::Real(8), "")
+    hold.workload().freely_on(Cores::Real(8), "")
 }
 
 fn shortened(hold: Hold, factor: f64) -> Hold {
@@ -68,7 +74,7 @@ fn rates(options: &Options, &Standard { dense, wide, huge }: &Standard) -> Vec<R
         ("dense, sequential", Some(dense.workload().sequential())),
         ("dense, floor", Some(Run::Floor(dense))),
         ("dense, 2 workers", Some(two(dense))),
-        ("dense, 2 workers, preempt off", Some(dense.workload().on(TWO, "--preempt off"))),
+        ("dense, 2 workers, Time Warp", Some(dense.workload().on(TWO, ""))),
         ("dense, 8 workers", Some(eight(dense))),
         ("dense, 2 ranks", ranks(options, dense)),
         ("dense, ROSS on 2 ranks", ross(options, dense)),
@@ -92,7 +98,7 @@ fn ratios(options: &Options, &Standard { dense, wide, huge }: &Standard) -> Vec<
         ("dense, 2 workers / sequential", Some((two(dense), sequential)), 1.0),
         ("dense, 2 workers / ROOT-Sim", Some(two(dense)).zip(root_sim(options, dense)), 3.0),
         ("dense, 8 workers / 2 workers", Some((eight(dense), two(dense))), 0.5),
-        ("dense, 2 ranks / 2 workers", ranks(options, dense).zip(Some(two(dense))), 0.6),
+        ("dense, 2 ranks / Time Warp", ranks(options, dense).zip(Some(dense.workload().on(TWO, ""))), 0.6),
         ("dense, 2 ranks / ROSS", ranks(options, dense).zip(ross(options, dense)), 3.0),
         ("wide, 2 workers / floor", Some((two(wide), Run::Floor(wide))), 0.45),
         ("wide, 2 workers / ROOT-Sim", Some(two(wide)).zip(root_sim(options, wide)), 5.0),
@@ -118,20 +124,24 @@ fn speed_ups(options: &Options, straggler: &Workload) -> [Row; 4] {
     };
     [
         row("phold, 10 µs events", &options.workload(TEN_MICROS, 12.0), "", Some(AtLeast(1.8))),
-        row("pcs", &options.workload(pcs(options), 6.0), "", Some(AtLeast(1.8))),
-        row("datastore", &options.workload("datastore", 8.0), "", Some(AtLeast(1.5))),
+        row("pcs", &options.workload(pcs(options), 10.0), "", Some(AtLeast(1.8))),
+        row("datastore", &options.workload("datastore", 16.0), "", Some(AtLeast(1.5))),
         row("straggler, 64 MiB cap", straggler, CAP, None),
     ]
 }
 
-fn preemption(options: &Options, standard: &Standard) -> [Row; 3] {
+fn preemption(options: &Options, standard: &Standard) -> [Row; 5] {
     [
-        ("mixed, 4 LPs", options.workload(&mixed(4), 4000.0), 1.08),
+        ("mixed, 4 LPs", options.workload(&mixed(4), 4500.0), 1.08),
+        ("pcs", options.workload(pcs(options), 10.0), 0.98),
+        ("datastore", options.workload("datastore", 16.0), 0.98),
         ("dense", standard.dense.workload(), 0.98),
         ("the paper's PHOLD", options.workload(&paper_phold("--phases"), 1.8), 0.98),
     ]
     .map(|(name, workload, least)| {
-        let gain = Figure::speed_up(&workload.on(TWO, ""), &workload.on(TWO, "--preempt off"));
+        // Left to itself, the engine would run the PHOLD with a lookahead in windows.
+        let run = if name == "dense" { workload.on(TWO, "") } else { workload.by_default() };
+        let gain = Figure::speed_up(&run, &workload.on(TWO, "--preempt off"));
         Row::new(name).with("Speed-up", "", gain.target(AtLeast(least)))
     })
 }

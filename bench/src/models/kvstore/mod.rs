@@ -42,6 +42,9 @@ pub struct Params {
     /// Requests made before this time are left out of the results
     #[arg(long, value_name = "US", default_value_t = 1000.0)]
     warmup: f64,
+    /// Keep the records in a VersionedMap, which is cheap to save, rather than in a HashMap
+    #[arg(long)]
+    versioned: bool,
 }
 
 /// The key-value store model.
@@ -142,7 +145,11 @@ impl Model for KvStore {
 
     fn init(&self, cx: &mut Context<Self>) -> Node {
         self.schedule_client(cx);
-        Node { table: Table::new(self.params.keys as u64), busy_until: 0.0, latency: Histogram::default() }
+        Node {
+            table: Table::new(self.params.keys as u64, self.params.versioned),
+            busy_until: 0.0,
+            latency: Histogram::default(),
+        }
     }
 
     fn handle(&self, node: &mut Node, event: &Event, cx: &mut Context<Self>) {

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
+use tickwarp::collections::VersionedMap;
 
 const OPENING_BALANCE: i64 = 100;
 
@@ -16,24 +17,35 @@ pub struct Record {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Table(HashMap<u64, Record>);
+pub enum Table {
+    Plain(HashMap<u64, Record>),
+    Versioned(VersionedMap<u64, Record>),
+}
 
 impl Table {
     /// A record for each key below `keys`.
-    pub fn new(keys: u64) -> Self {
+    pub fn new(keys: u64, is_versioned: bool) -> Self {
         let record = Record { version: 0, balance: OPENING_BALANCE, touched: 0.0, value: [0; 32] };
-        Self((0..keys).map(|key| (key, record.clone())).collect())
+        let records = (0..keys).map(|key| (key, record.clone()));
+        if is_versioned { Self::Versioned(records.collect()) } else { Self::Plain(records.collect()) }
     }
 
     /// Notes an access, and gives the record to change.
     #[inline]
     pub fn touch(&mut self, key: u64, now: f64) -> &mut Record {
-        let record = self.0.get_mut(&key).expect("every key is loaded");
+        let record = match self {
+            Self::Plain(records) => records.get_mut(&key),
+            Self::Versioned(records) => records.get_mut(&key),
+        };
+        let record = record.expect("every key is loaded");
         record.touched = now;
         record
     }
 
     pub fn money(&self) -> i64 {
-        self.0.values().map(|record| record.balance).sum()
+        match self {
+            Self::Plain(records) => records.values().map(|record| record.balance).sum(),
+            Self::Versioned(records) => records.values().map(|record| record.balance).sum(),
+        }
     }
 }

@@ -57,7 +57,7 @@ fn spawn_on<'scope, T: Send + 'scope>(
     body: impl FnOnce() -> Result<T, Error> + Send + 'scope,
 ) -> Result<ScopedJoinHandle<'scope, Result<T, Error>>, Error> {
     let pinned = move || {
-        pin_to(cpu);
+        pin_to(&[cpu]);
         body()
     };
     let spawned = thread::Builder::new().spawn_scoped(scope, pinned);

@@ -21,7 +21,7 @@ use crate::model::Rules;
 use crate::observer::Observer;
 use crate::outcome::EndReason;
 use crate::plan::Plan;
-use crate::settings::{Executor, Settings};
+use crate::settings::{Executor, Settings, SyncMode};
 use crate::task::{SignalStack, describe_panic};
 
 /// Unless it is given an end time, the audit stops when it has used either.
@@ -83,7 +83,9 @@ impl Check<'_> {
             stack_size: base.stack_size,
             ..Settings::default()
         })?;
-        let actual = self.answer(Settings { executor: parallel, ..base })?;
+        // Time Warp repeats events, and so shows faults that windows would let by.
+        let actual =
+            self.answer(Settings { executor: parallel, sync: Some(SyncMode::Optimistic), ..base })?;
         if let Some(seen) = disagreement(&expected, &actual) {
             return Err(Error::System(format!(
                 "every event repeats, but {cores} do not give the sequential answer\n  seen:   {seen}\n  \

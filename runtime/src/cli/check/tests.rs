@@ -127,7 +127,7 @@ fn check(model: Planted) -> Result<String, Failure> {
         Settings {
             until,
             executor: Executor::Threads(Some(2)),
-            partition: Partition::RoundRobin,
+            partition: Some(Partition::RoundRobin),
             ..Settings::default()
         },
     )

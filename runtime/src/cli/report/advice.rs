@@ -1,11 +1,12 @@
-//! What to change, from a run's figures. The rules' thresholds are listed in docs/diagnosis.md.
+//! What to change, from a run's figures. docs/diagnosis.md lists the rules, and
+//! tools/tests/advice.rs follows each on a run that triggers it.
 
 use super::facts::Facts;
-use super::text::{bytes, counted, number, percent, seconds};
+use super::text::{bytes, number, percent, seconds};
 use crate::insight::WorkerInsight;
 
-/// Below this efficiency, rollbacks are worth advice.
-const LOW_EFFICIENCY: f64 = 0.8;
+/// A share of the workers' time that is worth advice.
+const NOTABLE: f64 = 0.2;
 
 /// Plain text, in which backticks mark flags and code.
 pub(super) struct Advice {
@@ -29,41 +30,160 @@ pub(super) fn all(facts: &Facts<'_>) -> Vec<Advice> {
         &[
             interrupted,
             brief,
+            slower,
             memory,
-            waste,
+            optimistic,
+            checkpoints,
+            costly_states,
+            throttle,
             imbalance,
-            culprits,
             no_preemption,
             traffic,
-            idle,
-            coasting,
-            fine_grain,
         ]
     };
     let mut advice: Vec<Advice> = rules.iter().filter_map(|rule| rule(facts)).collect();
-    advice.extend(advise(
-        advice.is_empty(),
-        "Nothing stands out.",
-        format!("If there are more cores, raise `{}`.", cores_flag(facts)),
-    ));
+    if advice.is_empty() {
+        advice.extend(little_parallelism(facts).or_else(|| healthy(facts)));
+    }
     advice
 }
 
-fn cores_flag(facts: &Facts<'_>) -> &'static str {
-    if facts.is_modelled() { "--virtual-cores" } else { "--workers" }
+fn speed_up(facts: &Facts<'_>) -> f64 {
+    facts.figure("estimated_speedup")
 }
 
-fn is_wasteful(facts: &Facts<'_>) -> bool {
-    facts.figure("efficiency") < LOW_EFFICIENCY
+/// Whether leaving flags out would let the engine choose its way.
+fn may_choose(facts: &Facts<'_>) -> bool {
+    facts.is_optimistic() && !facts.has_ranks()
 }
 
-/// The next partition to try.
-fn repartition(facts: &Facts<'_>) -> &'static str {
-    if facts.setting("partition").as_str().is_some_and(|partition| partition.starts_with("profile")) {
-        "Place the LPs yourself, with `Model::part` and `--partition model`."
+const LET_IT_CHOOSE: &str = "`--sync auto`, with none of the flags that imply `optimistic`";
+
+fn slower(facts: &Facts<'_>) -> Option<Advice> {
+    let remedy = if may_choose(facts) {
+        format!("Let the engine choose its way of running, with {LET_IT_CHOOSE}.")
+    } else if facts.is_modelled() || facts.has_ranks() {
+        "One core is faster than these.".into()
+    } else if facts.run["ran"]["chose_workers"] == true {
+        "Use `--sequential`.".into()
     } else {
-        "Run once with `--record-profile FILE`, and then with `--partition profile:FILE`."
-    }
+        "Leave out `--workers`, so that the engine can use fewer.".into()
+    };
+    let factor = number(1.0 / speed_up(facts).max(1e-6));
+    advise(
+        speed_up(facts) < 0.85,
+        format!("The run took about {factor} times as long as a sequential one."),
+        remedy,
+    )
+}
+
+fn optimistic(facts: &Facts<'_>) -> Option<Advice> {
+    advise(
+        may_choose(facts)
+            && speed_up(facts) >= 0.85
+            && facts.share("saving") > NOTABLE
+            && facts.figure("efficiency") > 0.95,
+        format!(
+            "Saving took {} of the time, for rollbacks that seldom came.",
+            percent(facts.share("saving"))
+        ),
+        format!("Safe windows save nothing. Allow them with {LET_IT_CHOOSE}."),
+    )
+}
+
+fn checkpoints(facts: &Facts<'_>) -> Option<Advice> {
+    let share = facts.share("saving") + facts.share("undoing");
+    let is_amiss =
+        facts.share("saving") > NOTABLE || facts.figure("coasted") > 0.5 * facts.figure("committed");
+    advise(
+        *facts.setting("checkpoint") != "auto" && is_amiss && share > NOTABLE,
+        format!("Saving states and rebuilding them took {} of the time.", percent(share)),
+        "Let the interval follow their costs, with `--checkpoint auto`.",
+    )
+}
+
+fn costly_states(facts: &Facts<'_>) -> Option<Advice> {
+    let saving_seconds = facts.run["worker_seconds"]["saving"].as_f64().unwrap_or(0.0);
+    let save = (saving_seconds / facts.figure("checkpoints").max(1.0)).max(facts.insight.save_ns / 1e9);
+    let is_in_the_way = facts.is_ordered() || facts.share("saving") + facts.share("undoing") > NOTABLE;
+    advise(
+        is_in_the_way && facts.cores() > 1 && save > 10e-6 && save > 20.0 * facts.grain(),
+        format!("Saving a state takes {}, and an event only {}.", seconds(save), seconds(facts.grain())),
+        "Keep large maps and vectors in `tickwarp::collections`, where saving costs only what changed.",
+    )
+}
+
+fn throttle(facts: &Facts<'_>) -> Option<Advice> {
+    let (what, share) = match facts.setting("throttle").as_str()? {
+        "off" if facts.grain() < 2e-6 => ("Undoing", facts.share("undoing")),
+        "window" => ("Waiting", facts.share("waiting")),
+        _ => return None,
+    };
+    advise(
+        share > NOTABLE,
+        format!("{what} took {} of the time.", percent(share)),
+        "Hold workers back only where that pays, with `--throttle auto`.",
+    )
+}
+
+fn imbalance(facts: &Facts<'_>) -> Option<Advice> {
+    let load = |worker: &WorkerInsight| worker.stats.committed as f64 * worker.grain_ns.max(1.0);
+    let loads: Vec<f64> = facts.workers().iter().map(load).collect();
+    let (busiest, most) = loads.iter().enumerate().max_by(|one, other| one.1.total_cmp(other.1))?;
+    let excess = most * loads.len() as f64 / loads.iter().sum::<f64>();
+    let remedy = match facts.setting("partition").as_str()? {
+        "auto" | "block" if facts.is_optimistic() => "Spread busy neighbours with `--partition round-robin`.",
+        "auto" => return None,
+        _ if facts.is_optimistic() => return None,
+        _ => "Let LPs move, with `--partition auto`.",
+    };
+    advise(
+        excess > 1.3 && facts.lps() >= 4 * facts.cores() && facts.run["ran"]["way"] != "alone",
+        format!("Worker {busiest} had {} times the mean load.", number(excess)),
+        remedy,
+    )
+}
+
+fn no_preemption(facts: &Facts<'_>) -> Option<Advice> {
+    let [_, doorbells, ticks] = facts.preemptions();
+    let may_interrupt =
+        !["off", "poll"].contains(&facts.setting("preempt").as_str()?) && facts.run["backend"] != "none";
+    advise(
+        facts.figure("efficiency") < 0.8
+            && facts.grain() >= 50e-6
+            && doorbells + ticks == 0.0
+            && !may_interrupt,
+        format!(
+            "Events take {} on average, many were undone, and none was interrupted.",
+            seconds(facts.grain())
+        ),
+        "Stop doomed events part-way, with `--preempt auto` and a model that declares `Preemptible::anywhere`.",
+    )
+}
+
+fn traffic(facts: &Facts<'_>) -> Option<Advice> {
+    let per_event = facts.figure("worker_messages") / facts.figure("executed");
+    let is_profiled = facts.setting("partition").as_str()?.starts_with("profile");
+    advise(
+        per_event > 0.25 && facts.is_optimistic() && !is_profiled && facts.grain() < 10e-6,
+        format!("Workers exchanged {} messages for every 100 events.", (per_event * 100.0).round()),
+        "If LPs have regular partners, keep them together: run once with `--record-profile FILE`, and then \
+         with `--partition profile:FILE`.",
+    )
+}
+
+fn little_parallelism(facts: &Facts<'_>) -> Option<Advice> {
+    advise(
+        facts.cores() > 1 && speed_up(facts) < 0.6 * facts.cores() as f64,
+        format!("The run was about {} times as fast as a sequential one.", number(speed_up(facts))),
+        "The model has too little to do at once. More LPs at work, or a longer least delay between them, give \
+         the workers more to share.",
+    )
+}
+
+fn healthy(facts: &Facts<'_>) -> Option<Advice> {
+    let more = if facts.is_modelled() { "Raise `--virtual-cores`" } else { "Run on more cores" };
+    advise(true, "Nothing stands out.", format!("{more} to go faster."))
 }
 
 fn interrupted(facts: &Facts<'_>) -> Option<Advice> {
@@ -95,109 +215,15 @@ fn sequential(facts: &Facts<'_>) -> Option<Advice> {
     advise(
         true,
         format!("This run was sequential, at {} for each event.", seconds(facts.grain())),
-        "Compare it with `--workers N`, or model a larger machine with `--virtual-cores N`.",
+        "Leave out `--sequential` to use more cores, or model a larger machine with `--virtual-cores N`.",
     )
 }
 
 fn memory(facts: &Facts<'_>) -> Option<Advice> {
     let (peak, limit) = (facts.figure("peak_memory_bytes"), facts.memory_limit()?);
     advise(
-        peak > 0.7 * limit,
+        peak > 0.7 * limit || (facts.is_ordered() && !facts.is_sequential() && peak > 0.4 * limit),
         format!("The heap reached {} of the {} allowed.", bytes(peak), bytes(limit)),
-        "Near the limit the engine speculates less, and at it the run fails. Raise `--max-memory`.",
-    )
-}
-
-fn waste(facts: &Facts<'_>) -> Option<Advice> {
-    let remedy = match facts.setting("throttle").as_str() {
-        Some("off") => "Hold back the workers that run ahead, with `--throttle auto`.".into(),
-        Some("window") => format!("Lower `{}`, or lengthen the delays between LPs.", cores_flag(facts)),
-        _ => format!("Compare with `--throttle window`, and with a lower `{}`.", cores_flag(facts)),
-    };
-    let undone = percent(1.0 - facts.figure("efficiency"));
-    advise(is_wasteful(facts), format!("{undone} of executed events were undone."), remedy)
-}
-
-fn imbalance(facts: &Facts<'_>) -> Option<Advice> {
-    let load = |worker: &WorkerInsight| worker.stats.committed as f64 * worker.grain_ns.max(1.0);
-    let loads: Vec<f64> = facts.workers().iter().map(load).collect();
-    let (busiest, most) = loads.iter().enumerate().max_by(|one, other| one.1.total_cmp(other.1))?;
-    let excess = most * loads.len() as f64 / loads.iter().sum::<f64>();
-    let remedy = if facts.lps() < facts.cores() {
-        format!("The model has only {}. Lower `{}`.", counted(facts.lps(), "LP"), cores_flag(facts))
-    } else if *facts.setting("partition") == "block" {
-        "Spread busy neighbours with `--partition round-robin`, or share the work with `--queues`.".into()
-    } else {
-        repartition(facts).into()
-    };
-    advise(excess > 1.3, format!("Worker {busiest} had {} times the mean load.", number(excess)), remedy)
-}
-
-fn culprits(facts: &Facts<'_>) -> Option<Advice> {
-    let worst = facts.culprits((facts.lps() / 50).clamp(1, 4));
-    let share = worst.iter().map(|&(_, count)| count as f64).sum::<f64>() / facts.figure("rollbacks");
-    let names: Vec<String> = worst.iter().map(|(lp, _)| format!("LP {lp}")).collect();
-    advise(
-        is_wasteful(facts) && facts.lps() >= 16 && share > 0.25,
-        format!("{} of rollbacks came from {}.", percent(share), names.join(", ")),
-        "Such LPs lag behind the ones that they send to. Split them, or give them a lightly loaded worker \
-         with `--partition model`.",
-    )
-}
-
-fn no_preemption(facts: &Facts<'_>) -> Option<Advice> {
-    let remedy = match facts.setting("preempt").as_str() {
-        Some("off" | "poll") => "Stop doomed events part-way with `--preempt auto`.",
-        _ => {
-            "Call `cx.poll()` in long loops, or declare `Preemptible::anywhere` so that `--preempt` can interrupt."
-        }
-    };
-    advise(
-        is_wasteful(facts) && facts.grain() >= 50e-6 && facts.preemptions() == [0.0; 3],
-        format!("Events take {} on average, and none was preempted.", seconds(facts.grain())),
-        remedy,
-    )
-}
-
-fn traffic(facts: &Facts<'_>) -> Option<Advice> {
-    let per_event = facts.figure("worker_messages") / facts.figure("executed");
-    advise(
-        per_event > 0.3,
-        format!("Workers exchanged {} messages for every 100 events.", (per_event * 100.0).round()),
-        format!("If LPs have regular partners, keep them together. {}", repartition(facts)),
-    )
-}
-
-fn idle(facts: &Facts<'_>) -> Option<Advice> {
-    let share = facts.idle_shares().iter().sum::<f64>() / facts.workers().len() as f64;
-    let remedy = if is_wasteful(facts) || *facts.setting("throttle") == "off" {
-        format!("The model may have too little parallel work. Lower `{}`.", cores_flag(facts))
-    } else {
-        format!("Compare with `--throttle off`, and with a lower `{}`.", cores_flag(facts))
-    };
-    let rivals =
-        if facts.is_modelled() { "" } else { " Other programs on the same cores also make workers wait." };
-    let remedy = remedy + rivals;
-    advise(share > 0.3, format!("Workers were idle for {} of the time.", percent(share)), remedy)
-}
-
-fn coasting(facts: &Facts<'_>) -> Option<Advice> {
-    let remedy = if *facts.setting("checkpoint") == "auto" {
-        "Shrink the state so that saving it is cheap, or compare with `--checkpoint 1`."
-    } else {
-        "Lower `--checkpoint`, or set it to `auto`."
-    };
-    advise(
-        facts.figure("coasted") > 0.5 * facts.figure("committed"),
-        format!("{} events ran again only to rebuild states.", number(facts.figure("coasted"))),
-        remedy,
-    )
-}
-
-fn fine_grain(facts: &Facts<'_>) -> Option<Advice> {
-    advise(
-        !facts.is_modelled() && facts.grain() > 0.0 && facts.grain() < 0.2e-6,
-        format!("Events take only {}, so the engine's own work counts.", seconds(facts.grain())),
-        "Make sure that this run beats `--sequential`.",
+        "Windows need room for a copy of the states, and Time Warp for its history. Raise `--max-memory`.",
     )
 }

@@ -3,6 +3,7 @@
 use super::facts::Facts;
 use super::svg::{self, Axis, Ink, Scale, Series};
 use super::text::{bytes, number, percent, seconds};
+use crate::cli::summary::time_shares;
 use crate::insight::{Sample, WorkerInsight};
 
 /// Rates are taken over about this many intervals, since events commit in bursts.
@@ -20,6 +21,7 @@ const NO_ROLLBACKS: &str = "Nothing was rolled back.";
 pub(super) fn all(facts: &Facts<'_>) -> String {
     let memory = levels(facts, "heap in use", Ink::Useful, |sample| sample.memory_bytes as f64);
     [
+        ("Where the time went", time_spent(facts), "No time passed."),
         ("GVT progress", progress(facts), TOO_SHORT),
         ("Event rate", event_rate(facts), TOO_SHORT),
         ("Efficiency", efficiency(facts), TOO_SHORT),
@@ -78,6 +80,12 @@ fn committed(sample: &Sample) -> f64 {
 
 fn executed(sample: &Sample) -> f64 {
     sample.executed as f64
+}
+
+fn time_spent(facts: &Facts<'_>) -> Option<String> {
+    let (labels, data): (Vec<String>, Vec<f64>) =
+        time_shares(facts.run).into_iter().map(|(what, share)| (what.to_owned(), share)).unzip();
+    svg::bars(&[Series { name: "share of the workers' time", ink: Ink::Plain, data }], &labels, "", SHARE)
 }
 
 fn progress(facts: &Facts<'_>) -> Option<String> {

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
+use crate::cli::summary::time_shares;
 use crate::cli::values;
 use crate::insight::{Insight, WorkerInsight};
 
@@ -37,6 +38,25 @@ impl Facts<'_> {
 
     pub fn is_sequential(&self) -> bool {
         *self.setting("sequential") == true
+    }
+
+    /// Whether a flag or its ranks held the run to Time Warp.
+    pub fn is_optimistic(&self) -> bool {
+        self.run["ran"]["way"] == "time_warp" && *self.setting("sync") == "optimistic"
+    }
+
+    pub fn has_ranks(&self) -> bool {
+        self.figure("ranks") > 1.0 || self.figure("rank_messages") > 0.0
+    }
+
+    /// Whether events ran one at a time, for the most part.
+    pub fn is_ordered(&self) -> bool {
+        self.run["ran"]["way"] == "alone" || self.run["ran"]["way"] == "in_turn"
+    }
+
+    /// The share of the workers' time that went into a key of `worker_seconds`.
+    pub fn share(&self, what: &str) -> f64 {
+        time_shares(self.run).into_iter().find(|(key, _)| *key == what).map_or(0.0, |(_, share)| share)
     }
 
     pub fn is_modelled(&self) -> bool {

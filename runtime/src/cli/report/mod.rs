@@ -14,6 +14,7 @@ use serde_json::Value;
 
 use self::facts::Facts;
 use self::text::{bytes, counted, escape, number, percent, seconds};
+use super::summary::way_of_running;
 use crate::insight::Insight;
 
 const STYLE: &str = include_str!("style.css");
@@ -66,7 +67,14 @@ fn summary(facts: &Facts<'_>) -> String {
     let executor = match (facts.is_sequential(), facts.is_modelled()) {
         (true, _) => "run sequentially".into(),
         (_, true) => format!("on {} of the testbed", counted(facts.cores(), "virtual core")),
+        _ if facts.run["ran"]["chose_workers"] == true => {
+            format!("on up to {}", counted(facts.cores(), "worker"))
+        }
         _ => format!("on {}", counted(facts.cores(), "worker")),
+    };
+    let how = match facts.run["ran"]["why"].as_str().filter(|_| !facts.is_sequential()) {
+        Some(why) => escape(&format!(" It ran {}: {why}.", way_of_running(facts.run))),
+        None => String::new(),
     };
     let ending = match facts.run["end_reason"].as_str() {
         Some("interrupted") => "Interrupted",
@@ -76,7 +84,7 @@ fn summary(facts: &Facts<'_>) -> String {
     };
     let (lps, digest) = (counted(facts.lps(), "LP"), escape(&plain(&facts.run["digest"])));
     let time = facts.run["time"].as_f64().unwrap_or(f64::INFINITY);
-    format!("{lps} {executor}. {ending} at time {time}. Digest <code>{digest}</code>.")
+    format!("{lps} {executor}.{how} {ending} at time {time}. Digest <code>{digest}</code>.")
 }
 
 fn tiles(facts: &Facts<'_>) -> String {
@@ -88,6 +96,7 @@ fn tiles(facts: &Facts<'_>) -> String {
         ("events committed", number(committed)),
         (per_second, number(rate)),
         (time, seconds(facts.seconds())),
+        ("speed-up, estimated", format!("{}×", number(facts.figure("estimated_speedup")))),
         ("efficiency", percent(facts.figure("efficiency"))),
         ("rollbacks", number(facts.figure("rollbacks"))),
         ("preemptions", number(facts.preemptions().iter().sum())),

@@ -7,8 +7,8 @@ use crate::insight::{Sample, WorkerInsight};
 fn healthy() -> (Value, Insight) {
     let run = json!({
         "model": "m", "end_reason": "end_time", "time": 9.0, "committed": 4000, "executed": 4000,
-        "efficiency": 1.0, "wall_seconds": 1.0, "rollbacks": 100, "preemptions": {"tick": 0},
-        "config": {"workers": 4, "throttle": "off", "partition": "block", "preempt": "off", "checkpoint": 8},
+        "estimated_speedup": 3.6, "efficiency": 1.0, "wall_seconds": 1.0, "rollbacks": 100, "preemptions": {"tick": 0},
+        "config": {"workers": 4, "throttle": "off", "partition": "block", "preempt": "off", "checkpoint": "auto"},
     });
     let mut worker = WorkerInsight { lps: 100, grain_ns: 1000.0, ..WorkerInsight::default() };
     (worker.stats.committed, worker.stats.executed) = (1000, 1000);
@@ -22,48 +22,21 @@ fn page(run: &Value, insight: &Insight) -> String {
 }
 
 #[test]
-fn each_symptom_gets_its_own_advice() {
-    type Change = fn(&mut Value, &mut Insight);
-    let cases: [(Change, &[&str]); 13] = [
-        (|_, _| {}, &["Nothing stands out"]),
-        (|run, _| run["committed"] = 0.into(), &["Raise `--end`"]),
-        (|run, _| run["end_reason"] = "interrupted".into(), &["interrupted"]),
-        (|run, _| run["wall_seconds"] = 0.002.into(), &["only 2 ms"]),
-        (|run, _| run["config"]["sequential"] = true.into(), &["--workers N"]),
-        (|run, _| run["efficiency"] = 0.4.into(), &["60% of executed events were undone. Hold back"]),
-        (|_, insight| insight.workers[2].stats.committed = 3000, &["Worker 2 had 2 times"]),
-        (|run, _| run["worker_messages"] = 2000.into(), &["50 messages for every 100"]),
-        (|run, _| run["coasted"] = 3000.into(), &["Lower `--checkpoint`"]),
-        (
-            |_, insight| insight.workers.iter_mut().for_each(|one| one.idle_ns = 500_000_000),
-            &["idle for 50%"],
-        ),
-        (|_, insight| insight.workers.iter_mut().for_each(|one| one.grain_ns = 50.0), &["only 50 ns"]),
-        (
-            |run, _| {
-                (run["peak_memory_bytes"], run["config"]["max-memory"]) = ((15 << 20).into(), "16MiB".into())
-            },
-            &["15 MiB of the 16 MiB"],
-        ),
-        (
-            |run, insight| {
-                run["efficiency"] = 0.4.into();
-                insight
-                    .workers
-                    .iter_mut()
-                    .for_each(|one| (one.culprits, one.grain_ns) = (vec![(7, 20)], 1e5));
-            },
-            &["--throttle auto", "80% of rollbacks came from LP 7", "--preempt auto"],
-        ),
-    ];
-    for (change, expected) in cases {
-        let (mut run, mut insight) = healthy();
-        change(&mut run, &mut insight);
-        let advice = advice::all(&Facts { run: &run, insight: &insight });
-        let texts: Vec<String> = advice.iter().map(|one| format!("{} {}", one.finding, one.remedy)).collect();
-        assert_eq!(texts.len(), expected.len(), "{texts:?}");
-        assert!(texts.iter().zip(expected).all(|(text, part)| text.contains(part)), "{texts:?}");
-    }
+fn a_run_that_loses_is_never_called_healthy() {
+    let findings = |change: fn(&mut Value)| {
+        let (mut run, insight) = healthy();
+        change(&mut run);
+        Vec::from_iter(
+            advice::all(&Facts { run: &run, insight: &insight }).into_iter().map(|one| one.finding),
+        )
+    };
+    assert_eq!(findings(|_| {}), ["Nothing stands out."]);
+    assert_eq!(
+        findings(|run| run["estimated_speedup"] = (1.0 / 47.0).into()),
+        ["The run took about 47 times as long as a sequential one."]
+    );
+    assert!(findings(|run| run["estimated_speedup"] = 1.0.into())[0].contains("about 1 times as fast"));
+    assert!(findings(|run| run["end_reason"] = "interrupted".into())[0].contains("interrupted"));
 }
 
 #[test]

@@ -8,7 +8,7 @@ pub(super) enum Actor {
     /// A packet reaches this rank.
     Network(usize),
     Core(usize),
-    /// A control interval of the power option ends.
+    /// A control interval of the power option ends, or the supervisor is due.
     Control,
 }
 

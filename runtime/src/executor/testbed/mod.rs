@@ -1,10 +1,11 @@
-//! Time Warp on virtual cores.
+//! Runs on virtual cores.
 //!
 //! Each core is a coroutine that runs the same driver as a real thread does. The one whose clock
 //! is furthest behind always goes next, so a run repeats exactly.
 
 mod agenda;
 mod frequencies;
+mod host;
 mod links;
 mod virtual_core;
 mod watchdog;
@@ -12,7 +13,7 @@ mod watchdog;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::team::{Team, draw_up};
+use super::team::{Team, draw_up, place};
 use crate::calibration::Calibration;
 use crate::error::Error;
 use crate::model::Model;
@@ -20,14 +21,16 @@ use crate::observer::Observer;
 use crate::outcome::Outcome;
 use crate::plan::Plan;
 use crate::power::ModelledPower;
-use crate::settings::{Preempt, Testbed};
+use crate::settings::{Costs, Preempt, Testbed};
 use crate::stats::Stats;
 use crate::sync::{Mutex, lock};
 use crate::task::{Coroutine, Fibers, SignalStack};
 use crate::worker::{Link, Platform, Rank};
 use agenda::{Actor, Agenda};
 use frequencies::Frequencies;
-use virtual_core::{RankCores, VirtualCore};
+pub(super) use host::ModelledHost;
+use virtual_core::RankCores;
+pub(super) use virtual_core::VirtualCore;
 use watchdog::Watchdog;
 
 /// The paper's ΔET, in µs.
@@ -55,19 +58,22 @@ pub(crate) fn run<M: Model>(
     machine.teams[0].assemble(remains.into_iter().flatten().collect(), stats)
 }
 
+/// `None` if the model cannot take interrupts.
+pub(super) fn interrupt_costs<M: Model>(testbed: &Testbed) -> Option<Calibration> {
+    let Costs { tick, ring, doorbell, .. } = testbed.costs;
+    M::PREEMPTIBLE.anywhere.then_some(Calibration { period: DEFAULT_PERIOD, tick, ring, latency: doorbell })
+}
+
+fn speeds(testbed: &Testbed) -> impl Iterator<Item = f64> {
+    testbed.speeds.iter().copied().cycle().chain(std::iter::repeat(1.0)).take(testbed.cores)
+}
+
 impl<'a, M: Model> Machine<'a, M> {
     fn new(plan: Plan<M>, observer: Observer, testbed: &'a Testbed) -> Result<Self, Error> {
-        let (ranks, costs, may_preempt) =
-            (testbed.rank_count(), testbed.costs, plan.settings.preempt != Preempt::Off);
-        let interrupts = Calibration {
-            period: DEFAULT_PERIOD,
-            tick: costs.tick,
-            ring: costs.ring,
-            latency: costs.doorbell,
-        };
-        let blueprint = draw_up(plan, ranks, M::PREEMPTIBLE.anywhere.then_some(interrupts), false)?;
-        let speeds = testbed.speeds.iter().copied().cycle().chain(std::iter::repeat(1.0)).take(testbed.cores);
-        let agenda = Arc::new(Mutex::new(Agenda::new(speeds)));
+        let (ranks, may_preempt) = (testbed.rank_count(), plan.settings.preempt != Preempt::Off);
+        let placement = place(&plan, ranks)?;
+        let blueprint = draw_up(plan, placement, interrupt_costs::<M>(testbed), false);
+        let agenda = Arc::new(Mutex::new(Agenda::new(speeds(testbed))));
         let mut observer = Some(observer);
         let team = |(rank, endpoint)| {
             let link = (ranks > 1).then(|| Link { rank, ranks, network: Box::new(endpoint) });

@@ -54,7 +54,7 @@ impl Signals for RankCores<'_> {
     }
 }
 
-pub(super) struct VirtualCore<'a> {
+pub(crate) struct VirtualCore<'a> {
     /// Its `now_ns` is this core's clock, which may be ahead of the agenda's.
     rank: RankCores<'a>,
     core: usize,
@@ -70,7 +70,7 @@ pub(super) struct VirtualCore<'a> {
 }
 
 impl<'a> VirtualCore<'a> {
-    pub fn new(rank: RankCores<'a>, core: usize, fibers: Fibers, watchdog: &'a Watchdog) -> Self {
+    pub(super) fn new(rank: RankCores<'a>, core: usize, fibers: Fibers, watchdog: &'a Watchdog) -> Self {
         let random = Random::new(rank.testbed.schedule_seed, (rank.cores.start + core) as u64);
         let (tick_period_ns, next_tick_ns, next_stall_ns) = (0, u64::MAX, u64::MAX);
         let mut new = Self {
@@ -105,6 +105,17 @@ impl<'a> VirtualCore<'a> {
         let ns = self.fraction_ns + micros * 1e3 / self.speed;
         self.fraction_ns = ns.fract();
         self.rank.now_ns += ns as u64;
+    }
+
+    /// For work so long that several stalls may fall in it.
+    fn work_through_stalls(&mut self, micros: f64) {
+        self.work(micros);
+        while self.next_stall_ns < self.rank.now_ns {
+            let left_ns = self.rank.now_ns - self.next_stall_ns;
+            self.rank.now_ns = self.next_stall_ns + self.exponential_ns(self.rank.testbed.stall_us);
+            self.plan_stall();
+            self.rank.now_ns += left_ns;
+        }
     }
 
     /// Gives the thread to other cores until `until_ns`, or until this one is called.
@@ -173,10 +184,6 @@ impl<'a> VirtualCore<'a> {
             *played += (self.now() - start_ns) as f64 / length_ns;
         }
     }
-
-    fn copy_us(&self, bytes: u64) -> f64 {
-        self.rank.testbed.costs.checkpoint + self.rank.testbed.costs.copy * bytes as f64 / 1024.0
-    }
 }
 
 impl Signals for VirtualCore<'_> {
@@ -215,7 +222,7 @@ impl Platform for VirtualCore<'_> {
             if job.damage == Damage::Untouched {
                 job.context().open_bill(switches);
             }
-            if self.watchdog.run(job, &mut self.fibers) != Ran::Finished {
+            if self.watchdog.run(|watch| job.run(&mut self.fibers, watch)) != Ran::Finished {
                 self.play(&mut 0.0, ENDLESS_US, |_| None, watch);
                 self.wake_all();
                 return Ran::Paused(Trigger::Doorbell);
@@ -236,6 +243,10 @@ impl Platform for VirtualCore<'_> {
         let ran = self.play(&mut played, micros, next_poll, watch);
         job.played = played;
         ran
+    }
+
+    fn watched<R>(&mut self, _: Watch, run: impl FnOnce(&mut Fibers, Watch) -> R) -> R {
+        self.watchdog.run(|watch| run(&mut self.fibers, watch))
     }
 
     fn set_ticks(&mut self, period_ns: u64) {
@@ -264,10 +275,15 @@ impl Platform for VirtualCore<'_> {
     fn spend(&mut self, work: Work, count: u64) {
         let costs = &self.rank.testbed.costs;
         let micros = match work {
+            Work::Event { micros } => {
+                return self.work_through_stalls(
+                    count as f64 * (micros.unwrap_or(costs.event) + costs.schedule / 2.0),
+                );
+            }
             Work::Schedule => costs.schedule,
             Work::Message => costs.message,
             Work::Packet => costs.packet,
-            Work::Copy { bytes } => self.copy_us(bytes),
+            Work::Copy { bytes } => costs.copy_us(bytes),
             Work::Undo => costs.rollback,
             Work::Gvt => costs.gvt,
             Work::Switch => costs.switch,
@@ -276,7 +292,7 @@ impl Platform for VirtualCore<'_> {
         self.work(micros * count as f64);
     }
 
-    fn save_ns(&self, _measured_ns: u64, bytes: u64) -> f64 {
-        self.copy_us(bytes) * 1e3 / self.speed
+    fn save_ns(&self, _measured_ns: f64, bytes: u64) -> f64 {
+        self.rank.testbed.costs.copy_us(bytes) * 1e3 / self.speed
     }
 }

@@ -7,10 +7,8 @@ use std::time::Duration;
 
 use crate::error::Error;
 use crate::interrupt::{Source, thread_id};
-use crate::job::{Job, Ran};
-use crate::model::Model;
 use crate::settings::Backend;
-use crate::task::{Fibers, Watch};
+use crate::task::Watch;
 
 const PERIOD: Duration = Duration::from_millis(100);
 
@@ -31,10 +29,10 @@ impl Watchdog {
         Self { turn: AtomicU64::new(0), overdue: AtomicU64::new(u64::MAX), is_on }
     }
 
-    pub fn run<M: Model>(&self, job: &mut Job<M>, fibers: &mut Fibers) -> Ran {
+    pub fn run<R>(&self, handler: impl FnOnce(Watch) -> R) -> R {
         let turn = self.turn.load(Relaxed) + 1;
         self.turn.store(turn, Relaxed);
-        let ran = job.run(fibers, Watch { alarm: &self.overdue, threshold: !turn });
+        let ran = handler(Watch { alarm: &self.overdue, threshold: !turn });
         self.turn.store(turn + 1, Relaxed);
         ran
     }

@@ -1,0 +1,114 @@
+//! The cut at time 0: every LP's `init`, run on all the workers.
+
+use std::sync::Arc;
+
+use super::Director;
+use crate::cut::{Cut, Mark, Shard};
+use crate::error::{Error, Fault};
+use crate::executor::host::Task;
+use crate::memory::Memory;
+use crate::model::{Context, Model};
+use crate::outcome::Output;
+use crate::partition::Assignment;
+use crate::plan::{Plan, handler_error};
+use crate::sync::{Mutex, lock};
+use crate::worker::{Platform, Signals};
+
+/// What one worker's LPs did in `init`. Its shard holds what they sent, to whichever LP.
+struct Part<M: Model> {
+    shard: Shard<M>,
+    output: Vec<Output>,
+    is_stopped: bool,
+    reached_end: bool,
+}
+
+struct Start<M: Model> {
+    plan: Arc<Plan<M>>,
+    assignment: Arc<Assignment>,
+    memory: Arc<Memory>,
+    parts: Vec<Mutex<Option<Part<M>>>>,
+    failure: Mutex<Option<Error>>,
+}
+
+impl<M: Model> Start<M> {
+    fn init_lps(&self, worker: usize, part: &mut Part<M>, cx: &mut Context<M>) -> Result<(), Error> {
+        for lp in self.assignment.lps_of(worker) {
+            part.shard.cores.push(self.plan.init_lp(lp, cx));
+            part.shard.loose.append(&mut cx.sends);
+            if let Some(extras) = cx.extras.take() {
+                extras.fault.map_or(Ok(()), |fault| Err(Error::model(lp, 0.0, fault)))?;
+                part.output.extend(extras.output.into_iter().map(|text| Output {
+                    time: 0.0,
+                    lp: lp as usize,
+                    text,
+                }));
+                part.is_stopped |= extras.stop;
+            }
+            // Doubling would leave room that the limit counts and nothing uses.
+            if part.shard.loose.capacity() - part.shard.loose.len() < 64 {
+                part.shard.loose.reserve_exact(part.shard.loose.len() / 8 + 128);
+            }
+            self.memory.check()?;
+        }
+        Ok(())
+    }
+}
+
+impl<M: Model> Task for Start<M> {
+    fn perform(&self, platform: &mut impl Platform) {
+        let worker = platform.core();
+        let shard = Shard::with_room(self.assignment.lps_of(worker).count());
+        let mut part = Part { shard, output: Vec::new(), is_stopped: false, reached_end: false };
+        let (mut cx, mut result) = (Box::new(Context::new(self.plan.rules)), Ok(()));
+        cx.bill = self.plan.is_modelled().then(Box::default);
+        if let Err(fault) =
+            platform.fibers().ready().run_guarded(|| result = self.init_lps(worker, &mut part, &mut cx))
+        {
+            let has_overflowed = fault == Fault::StackOverflow;
+            let error = handler_error(&mut cx, fault);
+            if has_overflowed {
+                // The frames that were left behind still borrow these.
+                std::mem::forget((self.plan.model.clone(), cx));
+            }
+            return self.abort(error, platform);
+        }
+        part.reached_end = cx.reached_end;
+        *lock(&self.parts[worker]) = Some(part);
+        result.unwrap_or_else(|error| self.abort(error, platform));
+    }
+
+    fn abort(&self, error: Error, _: &mut impl Signals) {
+        let mut failure = lock(&self.failure);
+        *failure = failure.take().into_iter().chain([error]).reduce(Error::or_earlier);
+    }
+}
+
+impl<M: Model> Director<'_, M> {
+    /// Puts the run at time 0, and returns what `init` emitted.
+    pub(super) fn initialise(&mut self) -> Result<Vec<Output>, Error> {
+        let workers = self.limits.worker_counts().first().copied().unwrap_or(1);
+        let assignment = self.limits.first_assignment(workers);
+        let start = Start {
+            plan: self.plan.clone(),
+            assignment: assignment.clone(),
+            memory: self.memory.clone(),
+            parts: (0..workers).map(|_| Mutex::new(None)).collect(),
+            failure: Mutex::new(None),
+        };
+        let start = self.host.run(start, workers, |_, _| u64::MAX)?;
+        if let Some(error) = lock(&start.failure).take() {
+            return Err(error);
+        }
+        self.cut = Cut { assignment, shards: Vec::new(), mark: Mark::default() };
+        let mut output = Vec::new();
+        for part in start.parts.iter().filter_map(|part| lock(part).take()) {
+            self.cut.shards.push(part.shard);
+            self.cut.mark.reached_end |= part.reached_end;
+            self.is_stopped |= part.is_stopped;
+            output.extend(part.output);
+        }
+        self.cut.regroup(&self.limits.first_assignment(self.limits.base().workers));
+        output.sort_by_key(|line| line.lp);
+        Ok(output)
+    }
+}

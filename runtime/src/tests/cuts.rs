@@ -1,0 +1,212 @@
+//! Cuts, moves, switches and wrong guesses at drawn points, against the oracle.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+
+use rand::Rng;
+
+use super::generated::{self, END, mix};
+use super::script::*;
+use super::whims;
+use crate::conduct::Way;
+use crate::*;
+
+const LATE: f64 = 0.7 * END;
+
+/// What a drawn model has in store for windows of width 1.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Hazard {
+    /// Every delay is 1 or 2, so events tie on each window's edge. No guess is wrong.
+    Edges,
+    Collapse,
+    RareZero,
+    Stop,
+    Fault,
+    /// After a collapse, a handler finds that a letter is missing, as it never does in sequence.
+    Panic,
+    Loop,
+}
+
+const HAZARDS: [Hazard; 7] = [
+    Hazard::Edges,
+    Hazard::Collapse,
+    Hazard::RareZero,
+    Hazard::Stop,
+    Hazard::Fault,
+    Hazard::Panic,
+    Hazard::Loop,
+];
+
+const TOKEN: u64 = 0;
+const WRITE: u64 = 1;
+const LETTER: u64 = 2;
+const READ: u64 = 3;
+
+/// `sprung` counts the handlers that met a missing letter.
+fn hazardous<const ANYWHERE: bool>(seed: u64, hazard: Hazard, sprung: Arc<AtomicU64>) -> Script<ANYWHERE> {
+    let lps = Random::new(seed, 1).random_range(4..20);
+    let delay = move |cx: &mut Cx<ANYWHERE>| match (hazard, cx.rng().random_range(1.0..2.0f64)) {
+        (Hazard::Edges, delay) => delay.round(),
+        (Hazard::Collapse, delay) if cx.now() > LATE => delay - 0.99,
+        (Hazard::RareZero, ..1.03) => 0.0,
+        (_, delay) => delay,
+    };
+    let init = move |_: &mut State, cx: &mut Cx<ANYWHERE>| {
+        for _ in 0..3 {
+            let delay = delay(cx);
+            cx.send(cx.lp(), delay, note(TOKEN));
+        }
+        if matches!(hazard, Hazard::Panic | Hazard::Loop) && cx.lp() == 0 {
+            cx.send(0, LATE, note(WRITE));
+            (1..lps).for_each(|reader| cx.send(reader, LATE + 0.02, note(READ)));
+        }
+    };
+    script(lps, init, move |state, event, cx| {
+        state.count = mix(state.count, cx.now().to_bits() ^ event.kind);
+        state.items.push(state.count);
+        match event.kind {
+            WRITE => (1..lps).for_each(|reader| cx.send(reader, 0.01, note(LETTER))),
+            LETTER => drop(state.names.insert(0, "a letter".into())),
+            READ if state.names.is_empty() => {
+                sprung.fetch_add(1, Relaxed);
+                cx.emit("never seen");
+                assert!(hazard == Hazard::Loop, "no letter");
+                while std::hint::black_box(true) {
+                    if !ANYWHERE {
+                        cx.poll();
+                    }
+                }
+            }
+            READ => {}
+            _ => {
+                cx.emit(state.count % 100);
+                if cx.now() > LATE && state.count.is_multiple_of(7) {
+                    assert!(hazard != Hazard::Fault, "a true fault");
+                    if hazard == Hazard::Stop {
+                        cx.stop();
+                    }
+                }
+                let (to, delay) = (cx.rng().random_range(0..lps), delay(cx));
+                cx.send(to, delay, note(TOKEN));
+            }
+        }
+    })
+}
+
+/// The outcome or the error, and all that was emitted on the way to either.
+fn answer<M: Model>(
+    simulation: Simulation<M>,
+    run: impl FnOnce(Simulation<M>) -> Result<Outcome<M::State>, Error>,
+) -> (Result<Outcome<M::State>, Error>, Vec<Output>) {
+    let lines = Arc::new(Mutex::new(Vec::new()));
+    let sink = lines.clone();
+    let result = run(simulation.on_output(move |line| {
+        sink.lock().unwrap().push(line.clone());
+        Ok(())
+    }));
+    (result, std::mem::take(&mut lines.lock().unwrap()))
+}
+
+#[derive(Debug, Default)]
+struct Seen {
+    ways: [i64; 4],
+    switches: u64,
+    moved_lps: u64,
+    wrong_guesses: u64,
+    replayed: u64,
+    abandoned: u64,
+    anti_messages: u64,
+    stops: u64,
+    faults: u64,
+}
+
+impl Seen {
+    /// Runs the model on the testbed or on threads, and compares it with the oracle.
+    fn check<const ANYWHERE: bool>(
+        &mut self,
+        model: &Script<ANYWHERE>,
+        (seed, is_modelled): (u64, bool),
+        ways: &[Way],
+        lookaheads: &[f64],
+    ) {
+        let (simulation, cores) = (|| model.simulation().seed(seed).until(END), 2 + seed as usize % 3);
+        let parallel = match is_modelled {
+            true => simulation().testbed(Testbed { noise: 0.2, stall_us: 20.0, ..Testbed::new(cores) }),
+            false => simulation().workers(cores),
+        };
+        let (oracle, oracle_lines) = answer(simulation().sequential(), Simulation::run);
+        let (result, lines) = answer(parallel, |parallel| whims::run(parallel, ways, lookaheads, 400_000));
+        let case = (seed, is_modelled, ways);
+        assert!(oracle_lines == lines, "the output differs: {case:?}");
+        let (oracle, outcome) = match (oracle, result) {
+            (Ok(oracle), Ok(outcome)) => (oracle, outcome),
+            (oracle, result) => {
+                assert_eq!(oracle.err(), result.err(), "{case:?}");
+                return self.faults += 1;
+            }
+        };
+        assert_same(&oracle, &outcome, &case);
+        let Outcome { conduct, stats, end_reason, .. } = outcome;
+        self.ways.iter_mut().zip(conduct.shares).for_each(|(all, share)| *all += share.committed);
+        self.switches += conduct.switches;
+        self.moved_lps += conduct.moved_lps;
+        self.wrong_guesses += conduct.wrong_guesses;
+        self.replayed += stats.coasted;
+        self.abandoned += stats.abandoned;
+        self.anti_messages += stats.anti_messages;
+        self.stops += u64::from(end_reason == EndReason::Stopped);
+    }
+}
+
+fn cases(usual: u64) -> u64 {
+    std::env::var("TICKWARP_TEST_CASES").map_or(usual, |cases| cases.parse().unwrap())
+}
+
+#[test]
+fn drawn_cuts_moves_and_switches_give_the_sequential_answer() {
+    let _cpus = have_the_cpus();
+    for is_modelled in [true, false] {
+        let mut seen = Seen::default();
+        for seed in 0..cases(300) {
+            let (case, lookaheads) = ((seed, is_modelled), [0.0, 0.05, 1.0, f64::INFINITY]);
+            match seed % 2 {
+                0 => seen.check(&generated::model::<true>(seed, !is_modelled), case, &Way::ALL, &lookaheads),
+                _ => seen.check(&generated::model::<false>(seed, !is_modelled), case, &Way::ALL, &lookaheads),
+            }
+        }
+        let Seen { ways, switches, moved_lps, wrong_guesses, replayed, anti_messages, stops, .. } = seen;
+        let counts = [switches, moved_lps, wrong_guesses, replayed, anti_messages, stops];
+        assert!(
+            ways.iter().all(|&events| events > 100) && counts.iter().all(|&count| count > 10),
+            "{seen:?}"
+        );
+    }
+}
+
+#[test]
+fn every_hazard_of_windows_leaves_the_sequential_answer() {
+    let _cpus = have_the_cpus();
+    for hazard in HAZARDS {
+        let (mut seen, sprung) = (Seen::default(), Arc::new(AtomicU64::new(0)));
+        for seed in 0..cases(if hazard == Hazard::Loop { 24 } else { 80 }) {
+            // The testbed takes seconds to call a handler endless.
+            let case = (seed, seed % 4 < 2 && hazard != Hazard::Loop);
+            // With windows alone, all that is counted is theirs.
+            let ways = [Way::Windows, Way::Windows, Way::Windows, Way::Alone];
+            match seed % 2 {
+                0 => seen.check(&hazardous::<true>(seed, hazard, sprung.clone()), case, &ways, &[1.0]),
+                _ => seen.check(&hazardous::<false>(seed, hazard, sprung.clone()), case, &ways, &[1.0]),
+            }
+        }
+        let has_happened = match hazard {
+            Hazard::Edges => seen.wrong_guesses == 0 && seen.ways[Way::Windows as usize] > 1000,
+            Hazard::Collapse | Hazard::RareZero => seen.wrong_guesses > 10 && seen.replayed > 0,
+            Hazard::Stop => seen.stops > 10 && seen.replayed > 0 && seen.wrong_guesses == 0,
+            Hazard::Fault => seen.faults > 10,
+            Hazard::Panic => sprung.load(Relaxed) > 0 && seen.wrong_guesses > 0 && seen.faults == 0,
+            Hazard::Loop => sprung.load(Relaxed) > 0 && seen.wrong_guesses > 0 && seen.abandoned > 0,
+        };
+        assert!(has_happened, "{hazard:?}: {seen:?}");
+    }
+}

@@ -1,0 +1,71 @@
+//! A guide that gives random orders, so that cuts, moves, switches and wrong guesses fall anywhere.
+
+use std::sync::Arc;
+
+use rand::Rng;
+
+use crate::conduct::Way;
+use crate::partition::Assignment;
+use crate::pilot::{Guide, Limits, Order, Review, SurveyOrder};
+use crate::*;
+
+struct Whims {
+    limits: Arc<Limits>,
+    random: Random,
+    ways: Vec<Way>,
+    lookaheads: Vec<f64>,
+    longest_ns: u64,
+    last: Option<Arc<Assignment>>,
+    was_wrong: bool,
+}
+
+impl Guide for Whims {
+    fn record(&mut self, review: Review) {
+        self.was_wrong = review.was_wrong;
+    }
+
+    fn order(&mut self) -> Order {
+        let (random, Limits { lps, cores, .. }) = (&mut self.random, &*self.limits);
+        // A wrong guess gets nowhere, so another must not follow at once.
+        let way =
+            if self.was_wrong { Way::InTurn } else { self.ways[random.random_range(0..self.ways.len())] };
+        let kept = self.last.clone().filter(|_| way != Way::Alone && random.random_bool(0.4));
+        let assignment = kept.unwrap_or_else(|| {
+            let workers = if way == Way::Alone { 1 } else { random.random_range(2.min(*cores)..=*cores) };
+            let shift = u32::from(*lps > 4 && random.random_bool(0.3));
+            let owners = (0..lps.div_ceil(1 << shift)).map(|_| random.random_range(0..workers as u32));
+            Arc::new(Assignment::new(*lps, workers, shift, Vec::from_iter(owners)))
+        });
+        self.last = Some(assignment.clone());
+        let survey = SurveyOrder { events: random.random_range(1..30), is_throughout: random.random() };
+        Order {
+            way,
+            assignment,
+            lookahead: self.lookaheads[random.random_range(0..self.lookaheads.len())],
+            ns: random.random_range(0..=self.longest_ns) >> random.random_range(0..6),
+            survey: random.random_bool(0.3).then_some(survey),
+        }
+    }
+
+    fn sequential_event_ns(&self) -> f64 {
+        0.0
+    }
+
+    fn explain(&self, _: Way) -> String {
+        "a whim".into()
+    }
+}
+
+/// Runs in stints of up to `longest_ns`, each with a drawn way, lookahead and assignment.
+pub fn run<M: Model>(
+    simulation: Simulation<M>,
+    ways: &[Way],
+    lookaheads: &[f64],
+    longest_ns: u64,
+) -> Result<Outcome<M::State>, Error> {
+    let (plan, observer) = simulation.prepare()?;
+    let (random, ways, lookaheads) = (Random::new(plan.settings.seed, 9), ways.to_vec(), lookaheads.to_vec());
+    executor::auto::run_with(plan, observer, move |limits| {
+        Box::new(Whims { limits, random, ways, lookaheads, longest_ns, last: None, was_wrong: false })
+    })
+}

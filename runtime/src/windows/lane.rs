@@ -1,0 +1,191 @@
+//! One worker's loop through its events, which saves nothing.
+
+use std::sync::Arc;
+
+use crate::cut::Shard;
+use crate::error::{Error, Fault};
+use crate::event::{Event, Key};
+use crate::hardware::prefetch;
+use crate::model::{Context, Model};
+use crate::outcome::Output;
+use crate::partition::Assignment;
+use crate::plan::{Plan, handler_error};
+use crate::survey::{Hop, Survey};
+use crate::task::{Fibers, Frames, Watch};
+
+/// Why a lane takes no more events.
+#[derive(Clone, Debug)]
+pub(super) enum Halt {
+    Stopped,
+    Failed(Box<Error>),
+    /// Its handler was given up part-way.
+    Abandoned,
+}
+
+/// What has happened since the workers last met.
+pub(super) struct Effects {
+    pub events: u64,
+    /// The earliest event that went to another worker, and the shortest such send.
+    pub earliest_sent: Key,
+    pub shortest: Hop,
+    pub output: Vec<(Key, Output)>,
+}
+
+impl Default for Effects {
+    fn default() -> Self {
+        Self { events: 0, earliest_sent: Key::NEVER, shortest: Hop::NONE, output: Vec::new() }
+    }
+}
+
+pub(super) struct Lane<M: Model> {
+    model: Arc<M>,
+    assignment: Arc<Assignment>,
+    worker: usize,
+    pub shard: Shard<M>,
+    pub cx: Context<M>,
+    /// With the context, this makes the key of the last event to start.
+    sender: u32,
+    /// By worker.
+    pub outgoing: Vec<Vec<Event<M::Event>>>,
+    pub effects: Effects,
+    pub halt: Option<Halt>,
+    /// Takes the sends, while there is one.
+    pub survey: Option<Survey>,
+}
+
+impl<M: Model> Lane<M> {
+    pub fn new(plan: &Plan<M>, assignment: Arc<Assignment>, worker: usize, shard: Shard<M>) -> Box<Self> {
+        let mut cx = Context::new(plan.rules);
+        cx.bill = plan.is_modelled().then(Box::default);
+        Box::new(Self {
+            model: plan.model.clone(),
+            outgoing: (0..assignment.workers()).map(|_| Vec::new()).collect(),
+            assignment,
+            worker,
+            shard,
+            cx,
+            sender: 0,
+            effects: Effects::default(),
+            halt: None,
+            survey: None,
+        })
+    }
+
+    /// The key of the last event to start, or `Key::FIRST`.
+    pub fn last(&self) -> Key {
+        Key { time: self.cx.now.to_bits(), order: self.cx.order, sender: self.sender }
+    }
+
+    /// Runs up to `count` events before `limit`, but none after one that sends to another worker
+    /// before `limit`. After any halt but a stop, the shard is only fit
+    /// to be dropped.
+    pub fn run(mut self: Box<Self>, limit: &Key, count: u64, fibers: &mut Fibers, watch: Watch) -> Box<Self> {
+        // SAFETY: `run_events` opens the gate as the model allows, and what is left is leaked below.
+        let Err(mishap) = (unsafe { fibers.run_until_due(watch, || self.run_events(limit, count)) }) else {
+            return self;
+        };
+        let failure = |fault: Fault| match mishap.frames {
+            Frames::Stranded => Error::model(self.cx.lp, self.cx.now, fault),
+            _ => handler_error(&mut self.cx, fault),
+        };
+        let halt = mishap.fault.map(failure).map_or(Halt::Abandoned, |error| Halt::Failed(error.into()));
+        match mishap.frames {
+            Frames::Unwound => {}
+            Frames::Discarded => {
+                std::mem::forget(self.shard.cores.swap_remove(self.assignment.index(self.cx.lp)))
+            }
+            Frames::Stranded => self = Box::leak(self).successor(),
+        }
+        self.halt = Some(halt);
+        self
+    }
+
+    /// Takes over all that no handler was lent.
+    fn successor(&mut self) -> Box<Self> {
+        let mut cx = Context::new(self.cx.rules());
+        (cx.now, cx.order, cx.lp) = (self.cx.now, self.cx.order, self.cx.lp);
+        Box::new(Self {
+            model: self.model.clone(),
+            assignment: self.assignment.clone(),
+            shard: Shard::default(),
+            cx,
+            outgoing: std::mem::take(&mut self.outgoing),
+            effects: std::mem::take(&mut self.effects),
+            halt: None,
+            survey: None,
+            ..*self
+        })
+    }
+
+    #[inline(never)]
+    fn run_events(&mut self, limit: &Key, count: u64) {
+        let (model, assignment, cpu, limit) = (&*self.model, &*self.assignment, self.cx.cpu, *limit);
+        let (Shard { cores, queue, .. }, cx, effects) = (&mut self.shard, &mut self.cx, &mut self.effects);
+        let (cores, worker, mut last) = (&mut cores[..], self.worker, effects.events + count);
+        while effects.events < last {
+            let Some(event) = queue.pop_before(&limit) else {
+                break;
+            };
+            if let Some(upcoming) = queue.upcoming(8) {
+                prefetch(cores.as_ptr().wrapping_add(upcoming.attempt as usize));
+            }
+            let (header, core) = (&event.header, &mut cores[event.header.attempt as usize]);
+            (cx.now, cx.order, cx.lp, self.sender) =
+                (f64::from_bits(header.time), header.order, header.to, header.sender);
+            cx.cursor = core.cursor.word_by_word();
+            if M::PREEMPTIBLE.anywhere {
+                cpu.enter_application(true);
+            }
+            model.handle(&mut core.state, &event.payload, cx);
+            cpu.enter_platform(M::PREEMPTIBLE.anywhere);
+            core.cursor = cx.cursor.word_by_word();
+            effects.events += 1;
+            if let Some(survey) = &mut self.survey {
+                survey_sends(survey, cx);
+            }
+            while let Some(mut sent) = cx.sends.pop().map(Event::word_by_word) {
+                let receiver = assignment.worker(sent.header.to);
+                sent.header.attempt = assignment.index(sent.header.to) as u32;
+                if receiver == worker {
+                    queue.push(sent);
+                    continue;
+                }
+                if sent.header.is_before(&effects.earliest_sent) {
+                    effects.earliest_sent = sent.header.key();
+                    if sent.header.is_before(&limit) {
+                        // The next handler might never return, and then nobody would hear of this.
+                        last = 0;
+                    }
+                }
+                effects.shortest = effects.shortest.or_shorter(hop(cx.now, &sent));
+                self.outgoing[receiver].push(sent);
+            }
+            if cx.extras.is_some() {
+                self.halt = take_extras(cx, header.key(), &mut effects.output);
+                if self.halt.is_some() {
+                    break;
+                }
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn hop<E>(now: f64, sent: &Event<E>) -> Hop {
+    Hop { from: sent.header.sender, to: sent.header.to, delay: f64::from_bits(sent.header.time) - now }
+}
+
+#[cold]
+fn survey_sends<M: Model>(survey: &mut Survey, cx: &Context<M>) {
+    cx.sends.iter().for_each(|sent| survey.hop(hop(cx.now, sent)));
+}
+
+#[cold]
+fn take_extras<M: Model>(cx: &mut Context<M>, key: Key, output: &mut Vec<(Key, Output)>) -> Option<Halt> {
+    let (extras, time, lp) = (cx.extras.take()?, cx.now, cx.lp);
+    if let Some(fault) = extras.fault {
+        return Some(Halt::Failed(Error::model(lp, time, fault).into()));
+    }
+    output.extend(extras.output.into_iter().map(|text| (key, Output { time, lp: lp as usize, text })));
+    extras.stop.then_some(Halt::Stopped)
+}

@@ -1,0 +1,165 @@
+//! Safe windows: the workers run all events within the lookahead of the earliest, then meet.
+//!
+//! Nothing is saved or logged. If a send lands inside the open window after all, the shards are
+//! lost and the run goes back to a copy. Running alone and in turn are the same with other windows.
+
+mod chair;
+mod driver;
+mod lane;
+mod meeting;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use crossbeam_utils::CachePadded;
+
+use crate::conduct::{Spent, Way};
+use crate::cut::Shard;
+use crate::error::Error;
+use crate::event::{Event, Key};
+use crate::insight::Span;
+use crate::memory::Memory;
+use crate::model::Model;
+use crate::observer::Observer;
+use crate::partition::Assignment;
+use crate::pilot::SurveyOrder;
+use crate::plan::Plan;
+use crate::survey::Survey;
+use crate::sync::{Mutex, lock};
+use crate::worker::Signals;
+pub(crate) use chair::{Chair, Ending, Spoiler};
+use meeting::Meeting;
+
+/// What a stint is to do.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Terms {
+    pub way: Way,
+    pub lookahead: f64,
+    /// Whether the lookahead was learned, so that a shorter send lowers it.
+    pub is_guess: bool,
+    /// It ends at the first cut after this long, or once every event before `goal` has run.
+    pub ns: u64,
+    pub goal: Key,
+    /// The workers meet at least this often, even in the middle of a window.
+    pub round_ns: u64,
+    /// The output before this has been passed on already.
+    pub shown: Key,
+    pub survey: Option<SurveyOrder>,
+    /// Events in a unit of time for each worker, if known.
+    pub rate: Option<f64>,
+    /// Whether the workers go on with the states that they copy. What a state allocated on another
+    /// thread shares cache lines, and the allocator's locks, with that thread's own.
+    pub rehomes: bool,
+    /// Whether a copy is held, and the fullness of memory at which the stint ends so that it can go.
+    pub has_copy: bool,
+    pub tight: f64,
+}
+
+/// What a worker is given for a stint, and gives back.
+pub(crate) struct Seat<M: Model> {
+    pub shard: Shard<M>,
+    /// To be made a copy of the shard before the first window.
+    pub copy: Option<Shard<M>>,
+    /// Events are traced into `spans` while there is room.
+    pub span_room: usize,
+    pub spans: Vec<Span>,
+    pub survey: Option<Survey>,
+    pub spent: Spent,
+    pub events: u64,
+    pub messages: u64,
+    pub reached_end: bool,
+    pub has_abandoned: bool,
+}
+
+impl<M: Model> Seat<M> {
+    pub fn new(shard: Shard<M>, copy: Option<Shard<M>>, span_room: usize) -> Self {
+        let (spans, spent) = (Vec::new(), Spent::default());
+        Self {
+            shard,
+            copy,
+            span_room,
+            spans,
+            survey: None,
+            spent,
+            events: 0,
+            messages: 0,
+            reached_end: false,
+            has_abandoned: false,
+        }
+    }
+}
+
+/// A stretch of a run from one cut to the next, as its workers share it.
+pub(crate) struct Stint<M: Model> {
+    plan: Arc<Plan<M>>,
+    assignment: Arc<Assignment>,
+    terms: Terms,
+    memory: Arc<Memory>,
+    seats: Vec<Mutex<Option<Seat<M>>>>,
+    inboxes: Vec<CachePadded<Mutex<Vec<Event<M::Event>>>>>,
+    meeting: Meeting<chair::Note>,
+    chair: CachePadded<Mutex<Chair>>,
+    /// Whether a worker has seen cause to think that others run events which never happen.
+    is_in_doubt: AtomicBool,
+    /// Handlers are given up once this is 0.
+    alarm: CachePadded<AtomicU64>,
+    is_aborted: AtomicBool,
+    failure: Mutex<Option<Error>>,
+}
+
+impl<M: Model> Stint<M> {
+    pub fn new(
+        plan: Arc<Plan<M>>,
+        assignment: Arc<Assignment>,
+        terms: Terms,
+        seats: Vec<Seat<M>>,
+        memory: Arc<Memory>,
+        observer: Observer,
+    ) -> Self {
+        Self {
+            plan,
+            terms,
+            inboxes: seats.iter().map(|_| Mutex::new(Vec::new()).into()).collect(),
+            meeting: Meeting::new(seats.len()),
+            seats: seats.into_iter().map(|seat| Mutex::new(Some(seat))).collect(),
+            chair: Mutex::new(Chair::new(terms, memory.clone(), observer)).into(),
+            memory,
+            assignment,
+            is_in_doubt: AtomicBool::new(false),
+            alarm: AtomicU64::new(u64::MAX).into(),
+            is_aborted: AtomicBool::new(false),
+            failure: Mutex::new(None),
+        }
+    }
+
+    pub fn meetings(&self) -> u64 {
+        self.meeting.count()
+    }
+
+    pub fn is_in_doubt(&self) -> bool {
+        self.is_in_doubt.load(Relaxed)
+    }
+
+    /// Ends the handlers that are running, at their next chance. That spoils the stint.
+    pub fn give_up_handlers(&self, signals: &mut impl Signals) {
+        self.alarm.store(0, SeqCst);
+        (0..self.seats.len()).for_each(|core| signals.ring(core));
+    }
+
+    pub fn abort(&self, error: Error, signals: &mut impl Signals) {
+        lock(&self.failure).get_or_insert(error);
+        self.is_in_doubt.store(true, Relaxed);
+        self.is_aborted.store(true, SeqCst);
+        signals.wake_all();
+    }
+
+    /// Once every worker has returned.
+    pub fn conclude(self) -> Result<(Vec<Seat<M>>, Chair), Error> {
+        if let Some(error) = lock(&self.failure).take() {
+            return Err(error);
+        }
+        let seats = self.seats.iter().filter_map(|seat| lock(seat).take()).collect();
+        Ok((seats, self.chair.into_inner().into_inner().unwrap_or_else(std::sync::PoisonError::into_inner)))
+    }
+}
