@@ -31,6 +31,8 @@ use crate::worker::Signals;
 pub(crate) use chair::{Chair, Ending, Spoiler};
 use meeting::Meeting;
 
+type Inbox<E> = Mutex<Vec<Event<E>>>;
+
 /// What a stint is to do.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Terms {
@@ -97,7 +99,7 @@ pub(crate) struct Stint<M: Model> {
     terms: Terms,
     memory: Arc<Memory>,
     seats: Vec<Mutex<Option<Seat<M>>>>,
-    inboxes: Vec<CachePadded<Mutex<Vec<Event<M::Event>>>>>,
+    inboxes: Vec<CachePadded<Inbox<M::Event>>>,
     meeting: Meeting<chair::Note>,
     chair: CachePadded<Mutex<Chair>>,
     /// Whether a worker has seen cause to think that others run events which never happen.

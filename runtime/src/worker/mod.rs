@@ -89,6 +89,8 @@ pub(crate) struct Worker<M: Model> {
     tuned_executed: u64,
     /// Events that were timed in bursts, and so together with their logging.
     burst_events: u64,
+    /// The time of events that were stopped part-way.
+    abandoned_ns: u64,
     charged: Charged,
     recorder: Option<Box<Recorder>>,
 }
@@ -120,6 +122,7 @@ impl<M: Model> Worker<M> {
             state_bytes: size_of::<M::State>() as u64,
             tuned_executed: 0,
             burst_events: 0,
+            abandoned_ns: 0,
             charged: Charged::default(),
             recorder: settings
                 .recording

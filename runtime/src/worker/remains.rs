@@ -87,7 +87,7 @@ impl<M: Model> Worker<M> {
         Spent {
             handlers: kept_ns - logging_ns,
             saving: saving_ns + logging_ns,
-            undoing: activity.undone_ns as f64 + repair_ns,
+            undoing: (activity.undone_ns + self.abandoned_ns) as f64 + repair_ns,
             waiting: waiting_ns as f64,
         }
     }

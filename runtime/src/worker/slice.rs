@@ -50,6 +50,7 @@ impl<M: Model> Worker<M> {
         if job.damage != Damage::Untouched {
             self.note(SpanKind::Abandoned, job, core, self.now_ns, self.now_ns);
         }
+        self.abandoned_ns += job.spent_ns;
         self.store.retract(job);
         self.store.land(&job.header, true);
         self.is_report_stale = true;

@@ -114,16 +114,18 @@ fn costly_states(facts: &Facts<'_>) -> Option<Advice> {
 }
 
 fn throttle(facts: &Facts<'_>) -> Option<Advice> {
-    let (what, share) = match facts.setting("throttle").as_str()? {
-        "off" if facts.grain() < 2e-6 => ("Undoing", facts.share("undoing")),
-        "window" => ("Waiting", facts.share("waiting")),
+    let (undoing, held) = (facts.share("undoing"), facts.share("waiting") + facts.share("other"));
+    let (applies, finding) = match facts.setting("throttle").as_str()? {
+        "off" => {
+            (undoing > 0.3 && facts.grain() < 2e-6, format!("Undoing took {} of the time.", percent(undoing)))
+        }
+        "window" => (
+            undoing < 0.01 && held > 0.5,
+            format!("Little was undone, yet waiting and GVT took {} of the time.", percent(held)),
+        ),
         _ => return None,
     };
-    advise(
-        share > NOTABLE,
-        format!("{what} took {} of the time.", percent(share)),
-        "Hold workers back only where that pays, with `--throttle auto`.",
-    )
+    advise(applies, finding, "Hold workers back only where that pays, with `--throttle auto`.")
 }
 
 fn imbalance(facts: &Facts<'_>) -> Option<Advice> {
@@ -146,13 +148,14 @@ fn imbalance(facts: &Facts<'_>) -> Option<Advice> {
 
 fn no_preemption(facts: &Facts<'_>) -> Option<Advice> {
     let [_, doorbells, ticks] = facts.preemptions();
-    let may_interrupt =
-        !["off", "poll"].contains(&facts.setting("preempt").as_str()?) && facts.run["backend"] != "none";
+    let least_grain = match facts.setting("preempt").as_str()? {
+        "off" | "poll" => 20e-6,
+        // `auto` would interrupt events this long, were it allowed to.
+        _ if facts.run["backend"] == "none" => 100e-6,
+        _ => return None,
+    };
     advise(
-        facts.figure("efficiency") < 0.8
-            && facts.grain() >= 50e-6
-            && doorbells + ticks == 0.0
-            && !may_interrupt,
+        facts.figure("efficiency") < 0.8 && facts.grain() >= least_grain && doorbells + ticks == 0.0,
         format!(
             "Events take {} on average, many were undone, and none was interrupted.",
             seconds(facts.grain())
