@@ -95,13 +95,12 @@ impl<M: Model> Cut<M> {
     /// Deals the LPs out anew. Each event goes to its receiver, wherever it was.
     pub fn regroup(&mut self, assignment: &Arc<Assignment>) {
         let mut shards: Vec<Shard<M>> = assignment.sizes().into_iter().map(Shard::with_room).collect();
-        for mut events in self.shards.iter_mut().map(Shard::take_events) {
-            if let [only] = &mut shards[..] {
-                only.loose.append(&mut events);
-            }
-            for event in events {
-                shards[assignment.worker(event.header.to)].loose.push(event);
-            }
+        let (parts, mut counts): (Vec<_>, _) =
+            (self.shards.iter_mut().map(Shard::take_events).collect(), vec![0; shards.len()]);
+        parts.iter().flatten().for_each(|event| counts[assignment.worker(event.header.to)] += 1);
+        shards.iter_mut().zip(counts).for_each(|(shard, count)| shard.loose.reserve_exact(count));
+        for event in parts.into_iter().flatten() {
+            shards[assignment.worker(event.header.to)].loose.push(event);
         }
         for (lp, core) in (0..).zip(self.take_cores()) {
             shards[assignment.worker(lp)].cores.push(core);

@@ -46,6 +46,10 @@ impl Memory {
         self.used() as f64 / self.limit as f64
     }
 
+    pub fn is_overdrawn_without(&self, bytes: u64) -> bool {
+        self.used().saturating_sub(bytes) > self.limit
+    }
+
     pub fn exhausted(&self) -> Error {
         Error::OutOfMemory { limit: self.limit }
     }

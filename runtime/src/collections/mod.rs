@@ -20,7 +20,8 @@
 //! - changing about as many items as there are while a clone is kept.
 //!
 //! While a clone exists, `get_mut` clones the item, so many small items are better than a few large
-//! ones. A collection must not hold a clone of itself.
+//! ones. Clones share their items, so an item must not change through a shared reference, as a
+//! `Mutex` or a `OnceLock` does. Nor may a collection hold a clone of itself.
 
 mod handle;
 mod history;

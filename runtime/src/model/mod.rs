@@ -83,8 +83,9 @@ impl<M> Preemptible<M> {
     /// Rule 2 follows the memory: what was allocated outside `critical` must not be shared or given
     /// away inside it either. Build an `Arc` and all its contents inside.
     ///
-    /// `Vec`, `String`, `Box`, `HashMap`, `BTreeMap`, [`collections`](crate::collections), formatting,
-    /// floating-point functions and panics are all fine.
+    /// `Vec`, `String`, `Box`, `HashMap`, `BTreeMap`, formatting, floating-point functions and
+    /// panics are all fine. So are the engine's [`collections`](crate::collections), of items that
+    /// change only through `&mut`.
     pub const unsafe fn anywhere() -> Self {
         Self { anywhere: true, model: PhantomData }
     }

@@ -119,6 +119,8 @@ pub(crate) struct Situation {
     pub pending: usize,
     /// Whether there is memory for a second set of the states.
     pub has_room: bool,
+    /// Whether a wrong guess has cost memory for good. Further ones might, so there are none.
+    pub has_leaked: bool,
     /// Saving one state, taking the copy that windows need unless there is one, and dealing LPs out anew.
     pub save_ns: f64,
     pub copy_ns: f64,
@@ -219,7 +221,7 @@ impl Pilot {
 
     fn bids(&self, situation: &Situation) -> Vec<Bid> {
         let is_possible = |way: Way| match way {
-            Way::Windows => situation.has_room || self.limits.declared.is_some(),
+            Way::Windows => (situation.has_room && !situation.has_leaked) || self.limits.declared.is_some(),
             _ => situation.has_room || self.limits.is_count_given,
         };
         let bid = |prospect: &planner::Prospect| {

@@ -7,6 +7,7 @@ use std::ptr;
 use super::block_cache::Class;
 use super::cpu::Cpu;
 use super::ledger::Ledger;
+use super::stack::GUARD_BYTES;
 
 /// Wraps the global allocator so that it is never preempted, abandoned events do not leak, and
 /// the memory limit can be kept. It must not be used other than as the global allocator.
@@ -70,6 +71,14 @@ fn footprint(size: usize) -> isize {
     (size + 8).next_multiple_of(16).max(32) as isize
 }
 
+/// Makes a handler that is short of stack overflow now, and not later while it holds a lock.
+#[inline(always)]
+pub(super) fn probe_stack<const BYTES: usize>() {
+    const { assert!(BYTES < GUARD_BYTES) };
+    // SAFETY: the read is of the stack or of its guard.
+    unsafe { asm!("cmp byte ptr [rsp - {}], 0", const BYTES, options(nostack, readonly)) };
+}
+
 /// Runs `operation` in platform mode. It gets the ledger, if any, and whether a handler's own code called.
 #[inline(always)]
 pub(super) fn as_platform<R>(operation: impl FnOnce(&Cpu, Option<&mut Ledger>, bool) -> R) -> R {
@@ -77,9 +86,7 @@ pub(super) fn as_platform<R>(operation: impl FnOnce(&Cpu, Option<&mut Ledger>, b
     if !cpu.is_in_handler() {
         return operation(cpu, None, false);
     }
-    // SAFETY: the read is of the handler's stack or of its guard. An overflow so happens here,
-    // and not later while the inner allocator holds a lock.
-    unsafe { asm!("cmp byte ptr [rsp - 16384], 0", options(nostack, readonly)) };
+    probe_stack::<{ 16 << 10 }>();
     let was_open = cpu.enter_platform(true);
     // The ledger allocates too, and must not find itself.
     let ledger = cpu.ledger.replace(ptr::null_mut());

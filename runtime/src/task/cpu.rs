@@ -195,6 +195,11 @@ impl Cpu {
         }
     }
 
+    #[inline]
+    pub fn is_doomed(&self) -> bool {
+        self.doomed.get()
+    }
+
     /// Runs `resume` so that the handler which it continues unwinds, now and at every later call.
     pub fn with_doom<R>(&self, resume: impl FnOnce(Watch) -> R) -> R {
         self.doomed.set(true);

@@ -28,3 +28,18 @@ fn a_handler_discarded_amid_changes_leaves_the_map_whole_and_memory_flat() {
     assert!(stats.abandoned >= 5000 && doorbell + platform_return >= 4000, "{stats:?}");
     assert!(stats.peak_memory_bytes < 1 << 20, "{stats:?}");
 }
+
+fn burrow(state: &mut State, depth: u64) -> u64 {
+    state.register.insert(depth % 40, depth.to_string());
+    let kept = black_box(state.register.clone());
+    if black_box(true) { burrow(state, depth + 1) + kept.len() as u64 } else { 0 }
+}
+
+#[test]
+fn a_speculative_overflow_amid_changes_vanishes() {
+    let bottomless = ambush::<true>(|state, _, started| {
+        started();
+        state.count = burrow(state, 0);
+    });
+    assert!(survive(bottomless, 5, |run| run.preempt(Preempt::Off)).rollbacks >= 5);
+}

@@ -265,3 +265,51 @@ fn a_given_number_of_workers_and_a_given_partition_are_obeyed() {
     threads.lock().unwrap().retain(|(_, name)| name != "director");
     assert_eq!(*threads.lock().unwrap(), (0..3).map(|worker| (worker, format!("worker {worker}"))).collect());
 }
+
+#[test]
+fn output_that_waits_for_a_meeting_does_not_break_the_memory_limit() {
+    let model = hopping::<false>(16, 0, |_, cx| cx.emit("x".repeat(64 << 10)));
+    for simulation in [model.by_default().until(100.0), on_testbed(&model, 100.0)] {
+        let stats = simulation.max_memory(4 * MIB).on_output(|_| Ok(())).run().unwrap().stats;
+        assert!(stats.committed > 4000 && stats.peak_memory_bytes < 6 * MIB, "{stats:?}");
+    }
+}
+
+#[test]
+fn a_handler_that_catches_its_own_end_changes_nothing() {
+    let init = |_: &mut State, cx: &mut Cx<false>| {
+        (1..60).for_each(|time| cx.send(cx.lp(), f64::from(time) + cx.lp() as f64 / 100.0, note(0)))
+    };
+    // LP 1 is given up in an event that counts, for LP 2 has stopped the run soon after it.
+    let model = script(3, init, |_, _, cx| {
+        if cx.lp() == 1 && cx.now() as u32 == 50 {
+            let start = std::time::Instant::now();
+            let wait = std::panic::AssertUnwindSafe(|| {
+                while start.elapsed().as_millis() < 1200 {
+                    cx.poll();
+                }
+            });
+            let is_whole = std::panic::catch_unwind(wait).is_ok();
+            let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| cx.emit(is_whole)));
+        } else if cx.lp() == 2 && cx.now() as u32 == 50 {
+            cx.stop();
+        }
+    });
+    let _cpus = have_the_cpus();
+    let run = |seed| {
+        whims::run(model.by_default().seed(seed).until(60.0).workers(3), &[Way::Windows], &[1.0], 1 << 30)
+            .unwrap()
+    };
+    let outcome = (0..20).map(run).find(|outcome| outcome.stats.abandoned > 0).unwrap();
+    assert_eq!(Vec::from_iter(outcome.output.iter().map(|line| &line.text)), ["true"]);
+}
+
+#[test]
+fn very_long_events_share_a_window() {
+    let model = hopping::<false>(64, 0, |_, cx| cx.cost(300_000.0)).declaring(1.0);
+    let outcome =
+        whims::run(model.by_default().until(8.0).testbed(Testbed::new(2)), &[Way::Windows], &[1.0], 1 << 45)
+            .unwrap();
+    let (seconds, work) = (outcome.stats.modelled_seconds.unwrap(), outcome.stats.committed as f64 * 0.3);
+    assert!(seconds < 0.75 * work, "{seconds} for {work}");
+}

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Terms;
-use super::lane::{Effects, Halt};
+use super::lane::{Effects, Halt, line_bytes};
 use super::meeting::Verdict;
 use crate::conduct::Way;
 use crate::error::Error;
@@ -19,6 +19,9 @@ use crate::survey::Hop;
 
 /// The observer hears of progress at most this often.
 const SAMPLE_PERIOD_NS: u64 = 100_000;
+
+/// A window with this few events for a worker is too narrow, however long they take.
+const FEW_EVENTS: u64 = 4;
 
 /// What a worker brings to a meeting.
 pub(super) struct Note {
@@ -128,7 +131,7 @@ impl Chair {
         now_ns: u64,
     ) -> Verdict {
         let (mut gvt, mut earliest_sent, mut has_surveyed) = (Key::NEVER, Key::NEVER, false);
-        let mut halt: Option<(Key, Halt)> = None;
+        let (mut halt, mut most_events): (Option<(Key, Halt)>, u64) = (None, 0);
         for mut note in notes {
             let note = &mut *note;
             (gvt, earliest_sent) = (gvt.min(note.next), earliest_sent.min(note.effects.earliest_sent));
@@ -136,6 +139,7 @@ impl Chair {
                 self.reached = self.reached.max(note.last.next());
             }
             has_surveyed |= note.has_surveyed;
+            most_events = most_events.max(note.effects.events);
             self.shortest = self.shortest.or_shorter(note.effects.shortest);
             self.whole.events += note.effects.events as f64;
             self.whole.useful_ns += note.busy_ns as f64;
@@ -154,7 +158,7 @@ impl Chair {
         } else if earliest_sent < self.limit {
             return self.end(Ending::Spoilt { goal: self.committed(), cause: Spoiler::WrongGuess });
         }
-        self.adjust_width(gvt, now_ns);
+        self.adjust_width(gvt, now_ns, most_events);
         self.horizon = gvt;
         if let Some(ending) = self.trouble(halt.as_ref()) {
             return self.end(ending);
@@ -195,7 +199,9 @@ impl Chair {
     /// A halt counts once every event before it has run.
     fn trouble(&self, halt: Option<&(Key, Halt)>) -> Option<Ending> {
         let stuck = |goal: Key| Ending::Spoilt { goal, cause: Spoiler::Stuck };
-        let is_overdrawn = self.memory.fullness() > 1.0;
+        // A sequential run would have passed its output on already.
+        let output_bytes = || self.output.iter().map(|(_, line)| line_bytes(&line.text) as u64).sum();
+        let is_overdrawn = self.memory.fullness() > 1.0 && self.memory.is_overdrawn_without(output_bytes());
         match halt.filter(|(key, _)| self.horizon >= *key) {
             Some((_, Halt::Failed(error))) => Some(Ending::Failed((**error).clone())),
             Some((_, Halt::Stopped)) if self.is_cut() => Some(Ending::Stopped),
@@ -210,14 +216,15 @@ impl Chair {
         }
     }
 
-    fn adjust_width(&mut self, gvt: Key, now_ns: u64) {
+    fn adjust_width(&mut self, gvt: Key, now_ns: u64, most_events: u64) {
         if self.terms.is_guess {
             self.lookahead = self.lookahead.min(LOOKAHEAD_MARGIN * self.shortest.delay);
         }
         let (advance, round_ns) = (gvt.time() - self.horizon.time(), now_ns - self.met_ns);
+        let is_sparse = most_events <= FEW_EVENTS;
         if gvt < self.limit {
-            self.width = advance / 2.0;
-        } else if self.windows > 0 && round_ns < self.terms.round_ns / 4 {
+            self.width = if is_sparse { self.width } else { advance / 2.0 };
+        } else if self.windows > 0 && (round_ns < self.terms.round_ns / 4 || is_sparse) {
             self.width = if self.width > 0.0 { 2.0 * self.width } else { advance };
         }
         (self.width, self.met_ns) = (self.width.min(self.lookahead), now_ns);

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::chair::Note;
 use super::lane::{Halt, Lane};
 use super::meeting::Verdict;
-use super::{Seat, Stint};
+use super::{Doubt, Seat, Stint};
 use crate::event::{Event, Key};
 use crate::hardware::prefetch_all;
 use crate::insight::{Span, SpanKind};
@@ -22,14 +22,16 @@ const MOST_STRIDE: u64 = 2048;
 /// How long a worker with events left first waits for the others.
 const PATIENCE_NS: u64 = 5_000_000;
 
-/// A worker that holds this many lines of output calls a meeting.
-const MOST_LINES: usize = 4096;
+/// A worker that holds this much output calls a meeting, or this share of the memory for each worker.
+const MOST_OUTPUT_BYTES: u64 = 1 << 20;
+const MOST_OUTPUT_SHARE: u64 = 16;
 
 struct Driver<'a, M: Model, P> {
     stint: &'a Stint<M>,
     platform: &'a mut P,
     seat: Seat<M>,
     stride: u64,
+    most_output_bytes: usize,
     /// When the last stretch of work or of waiting ended.
     now_ns: u64,
     busy_ns: u64,
@@ -41,11 +43,13 @@ impl<M: Model> Stint<M> {
     pub fn drive<P: Platform>(&self, platform: &mut P) {
         let core = platform.core();
         let Some(seat) = lock(&self.seats[core]).take() else { return };
+        let memory_each = self.plan.rules.memory_limit / self.seats.len() as u64;
         let mut driver = Driver {
             stint: self,
             platform,
             seat,
             stride: 1,
+            most_output_bytes: MOST_OUTPUT_BYTES.min(memory_each / MOST_OUTPUT_SHARE) as usize,
             now_ns: 0,
             busy_ns: 0,
             has_surveyed: false,
@@ -70,6 +74,7 @@ impl<M: Model> Stint<M> {
         let mut seat = driver.seat;
         (seat.reached_end, seat.survey) = (lane.cx.reached_end, seat.survey.or(lane.survey.take()));
         seat.has_abandoned = matches!(lane.halt, Some(Halt::Abandoned));
+        seat.has_leaked = lane.has_leaked;
         seat.shard = std::mem::take(&mut lane.shard);
         *lock(&self.seats[core]) = Some(seat);
         drop((lane, driver.mail));
@@ -219,27 +224,30 @@ impl<M: Model, P: Platform> Driver<'_, M, P> {
             let ns = self.lap();
             self.busy_ns += ns;
             let has_filled_survey = is_timed && self.record(&mut lane, ns);
-            if events < count || lane.effects.earliest_sent < limit || has_filled_survey {
+            if lane.is_dry || lane.effects.earliest_sent < limit || has_filled_survey {
                 break;
             }
-            if !is_timed {
+            if !is_timed && events == count {
                 self.stride = if ns < STRIDE_NS { (2 * count).min(MOST_STRIDE) } else { count.div_ceil(2) };
             }
             stint.memory.settle();
             let (fullness, ran_ns) = (stint.memory.fullness(), self.now_ns - start_ns);
-            let is_crammed = fullness > stint.terms.tight || lane.effects.output.len() > MOST_LINES;
+            let is_crammed =
+                fullness > stint.terms.tight || lane.effects.output_bytes > self.most_output_bytes;
             match overtime_ns {
                 None if is_crammed || ran_ns >= stint.terms.round_ns => break,
                 Some(_) if fullness > 1.0 => {
-                    stint.is_in_doubt.store(true, Relaxed);
+                    stint.raise(Doubt::Spoilt);
                     break;
                 }
                 Some(ns) if ran_ns >= ns => break,
                 _ => {}
             }
         }
-        if lane.effects.earliest_sent < limit || (lane.halt.is_some() && lane.last().next() < limit) {
-            stint.is_in_doubt.store(true, Relaxed);
+        if lane.effects.earliest_sent < limit {
+            stint.raise(Doubt::Spoilt);
+        } else if lane.halt.is_some() && lane.last().next() < limit {
+            stint.raise(Doubt::Halted);
         }
         lane
     }

@@ -13,6 +13,13 @@ use crate::plan::{Plan, handler_error};
 use crate::survey::{Hop, Survey};
 use crate::task::{Fibers, Frames, Watch};
 
+const STRIDE_OUTPUT_BYTES: usize = 32 << 10;
+
+/// About what a line takes while it waits to be passed on, in buffers that are half full.
+pub(super) fn line_bytes(text: &str) -> usize {
+    2 * (text.len() + 2 * size_of::<(Key, Output)>())
+}
+
 /// Why a lane takes no more events.
 #[derive(Clone, Debug)]
 pub(super) enum Halt {
@@ -29,11 +36,18 @@ pub(super) struct Effects {
     pub earliest_sent: Key,
     pub shortest: Hop,
     pub output: Vec<(Key, Output)>,
+    pub output_bytes: usize,
 }
 
 impl Default for Effects {
     fn default() -> Self {
-        Self { events: 0, earliest_sent: Key::NEVER, shortest: Hop::NONE, output: Vec::new() }
+        Self {
+            events: 0,
+            earliest_sent: Key::NEVER,
+            shortest: Hop::NONE,
+            output: Vec::new(),
+            output_bytes: 0,
+        }
     }
 }
 
@@ -49,6 +63,10 @@ pub(super) struct Lane<M: Model> {
     pub outgoing: Vec<Vec<Event<M::Event>>>,
     pub effects: Effects,
     pub halt: Option<Halt>,
+    /// Whether the last run ended for want of events.
+    pub is_dry: bool,
+    /// Whether a handler's memory was lost with its frames.
+    pub has_leaked: bool,
     /// Takes the sends, while there is one.
     pub survey: Option<Survey>,
 }
@@ -67,6 +85,8 @@ impl<M: Model> Lane<M> {
             sender: 0,
             effects: Effects::default(),
             halt: None,
+            is_dry: false,
+            has_leaked: false,
             survey: None,
         })
     }
@@ -76,9 +96,8 @@ impl<M: Model> Lane<M> {
         Key { time: self.cx.now.to_bits(), order: self.cx.order, sender: self.sender }
     }
 
-    /// Runs up to `count` events before `limit`, but none after one that sends to another worker
-    /// before `limit`. After any halt but a stop, the shard is only fit
-    /// to be dropped.
+    /// Runs up to `count` events before `limit`. It ends early after much output, and after a send
+    /// to another worker before `limit`. After any halt but a stop, the shard is only fit to be dropped.
     pub fn run(mut self: Box<Self>, limit: &Key, count: u64, fibers: &mut Fibers, watch: Watch) -> Box<Self> {
         // SAFETY: `run_events` opens the gate as the model allows, and what is left is leaked below.
         let Err(mishap) = (unsafe { fibers.run_until_due(watch, || self.run_events(limit, count)) }) else {
@@ -96,7 +115,7 @@ impl<M: Model> Lane<M> {
             }
             Frames::Stranded => self = Box::leak(self).successor(),
         }
-        self.halt = Some(halt);
+        (self.halt, self.has_leaked) = (Some(halt), mishap.frames != Frames::Unwound);
         self
     }
 
@@ -122,8 +141,11 @@ impl<M: Model> Lane<M> {
         let (model, assignment, cpu, limit) = (&*self.model, &*self.assignment, self.cx.cpu, *limit);
         let (Shard { cores, queue, .. }, cx, effects) = (&mut self.shard, &mut self.cx, &mut self.effects);
         let (cores, worker, mut last) = (&mut cores[..], self.worker, effects.events + count);
+        let most_output = effects.output_bytes + STRIDE_OUTPUT_BYTES;
+        self.is_dry = false;
         while effects.events < last {
             let Some(event) = queue.pop_before(&limit) else {
+                self.is_dry = true;
                 break;
             };
             if let Some(upcoming) = queue.upcoming(8) {
@@ -138,6 +160,10 @@ impl<M: Model> Lane<M> {
             }
             model.handle(&mut core.state, &event.payload, cx);
             cpu.enter_platform(M::PREEMPTIBLE.anywhere);
+            if cpu.is_doomed() {
+                // The handler caught the unwind that was to end it.
+                break;
+            }
             core.cursor = cx.cursor.word_by_word();
             effects.events += 1;
             if let Some(survey) = &mut self.survey {
@@ -161,8 +187,8 @@ impl<M: Model> Lane<M> {
                 self.outgoing[receiver].push(sent);
             }
             if cx.extras.is_some() {
-                self.halt = take_extras(cx, header.key(), &mut effects.output);
-                if self.halt.is_some() {
+                self.halt = take_extras(cx, header.key(), effects);
+                if self.halt.is_some() || effects.output_bytes > most_output {
                     break;
                 }
             }
@@ -181,11 +207,14 @@ fn survey_sends<M: Model>(survey: &mut Survey, cx: &Context<M>) {
 }
 
 #[cold]
-fn take_extras<M: Model>(cx: &mut Context<M>, key: Key, output: &mut Vec<(Key, Output)>) -> Option<Halt> {
+fn take_extras<M: Model>(cx: &mut Context<M>, key: Key, effects: &mut Effects) -> Option<Halt> {
     let (extras, time, lp) = (cx.extras.take()?, cx.now, cx.lp);
     if let Some(fault) = extras.fault {
         return Some(Halt::Failed(Error::model(lp, time, fault).into()));
     }
-    output.extend(extras.output.into_iter().map(|text| (key, Output { time, lp: lp as usize, text })));
+    effects.output_bytes += extras.output.iter().map(|text| line_bytes(text)).sum::<usize>();
+    effects
+        .output
+        .extend(extras.output.into_iter().map(|text| (key, Output { time, lp: lp as usize, text })));
     extras.stop.then_some(Halt::Stopped)
 }

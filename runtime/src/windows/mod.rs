@@ -10,7 +10,7 @@ mod meeting;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 
 use crossbeam_utils::CachePadded;
 
@@ -32,6 +32,15 @@ pub(crate) use chair::{Chair, Ending, Spoiler};
 use meeting::Meeting;
 
 type Inbox<E> = Mutex<Vec<Event<E>>>;
+
+/// A cause to think that a running handler should never have begun.
+#[derive(Clone, Copy)]
+pub(crate) enum Doubt {
+    /// An event of this window stopped the run or failed. Those before it still count.
+    Halted = 1,
+    /// Nothing of this window counts.
+    Spoilt = 2,
+}
 
 /// What a stint is to do.
 #[derive(Clone, Copy, Debug)]
@@ -72,6 +81,7 @@ pub(crate) struct Seat<M: Model> {
     pub messages: u64,
     pub reached_end: bool,
     pub has_abandoned: bool,
+    pub has_leaked: bool,
 }
 
 impl<M: Model> Seat<M> {
@@ -88,6 +98,7 @@ impl<M: Model> Seat<M> {
             messages: 0,
             reached_end: false,
             has_abandoned: false,
+            has_leaked: false,
         }
     }
 }
@@ -102,8 +113,8 @@ pub(crate) struct Stint<M: Model> {
     inboxes: Vec<CachePadded<Inbox<M::Event>>>,
     meeting: Meeting<chair::Note>,
     chair: CachePadded<Mutex<Chair>>,
-    /// Whether a worker has seen cause to think that others run events which never happen.
-    is_in_doubt: AtomicBool,
+    /// The gravest [`Doubt`] so far, or 0.
+    doubt: AtomicU8,
     /// Handlers are given up once this is 0.
     alarm: CachePadded<AtomicU64>,
     is_aborted: AtomicBool,
@@ -128,7 +139,7 @@ impl<M: Model> Stint<M> {
             chair: Mutex::new(Chair::new(terms, memory.clone(), observer)).into(),
             memory,
             assignment,
-            is_in_doubt: AtomicBool::new(false),
+            doubt: AtomicU8::new(0),
             alarm: AtomicU64::new(u64::MAX).into(),
             is_aborted: AtomicBool::new(false),
             failure: Mutex::new(None),
@@ -139,8 +150,12 @@ impl<M: Model> Stint<M> {
         self.meeting.count()
     }
 
-    pub fn is_in_doubt(&self) -> bool {
-        self.is_in_doubt.load(Relaxed)
+    fn raise(&self, doubt: Doubt) {
+        self.doubt.fetch_max(doubt as u8, Relaxed);
+    }
+
+    pub fn has(&self, doubt: Doubt) -> bool {
+        self.doubt.load(Relaxed) >= doubt as u8
     }
 
     /// Ends the handlers that are running, at their next chance. That spoils the stint.
@@ -151,7 +166,7 @@ impl<M: Model> Stint<M> {
 
     pub fn abort(&self, error: Error, signals: &mut impl Signals) {
         lock(&self.failure).get_or_insert(error);
-        self.is_in_doubt.store(true, Relaxed);
+        self.raise(Doubt::Spoilt);
         self.is_aborted.store(true, SeqCst);
         signals.wake_all();
     }

@@ -49,6 +49,8 @@ struct Director<'a, M: Model> {
     /// The output before this has been passed on.
     shown: Key,
     is_stopped: bool,
+    /// Whether windows have lost the memory of a handler.
+    has_leaked: bool,
     /// Whether many LPs have changed workers since their states were last cloned in place.
     is_scattered: bool,
     log: Logbook,
@@ -109,6 +111,7 @@ fn direct<M: Model>(
         fallback: None,
         shown: Key::FIRST,
         is_stopped: false,
+        has_leaked: false,
         is_scattered: true,
     };
     director.log.stats.backend = backend;

@@ -14,14 +14,14 @@ use crate::executor::threads::WATCHDOG_PERIOD;
 use crate::model::Model;
 use crate::pilot::{Order, Review, Throughput};
 use crate::survey::{Hop, Survey};
-use crate::windows::{Ending, Seat, Spoiler, Stint, Terms};
+use crate::windows::{Doubt, Ending, Seat, Spoiler, Stint, Terms};
 use crate::worker::{Platform, Signals};
 
 /// Output, progress and Ctrl-C wait at most this long for the workers to meet, unless one event is longer.
 const LONGEST_ROUND_NS: u64 = 200_000_000;
 const REPLAY_ROUND_NS: u64 = 10_000_000;
 
-/// After an interrupt, a handler gets at least this long to return.
+/// After an interrupt, or a `stop` or fault on another worker, a handler gets at least this long to return.
 const PATIENCE_NS: u64 = 1_000_000_000;
 
 impl<M: Model> Task for Stint<M> {
@@ -145,6 +145,7 @@ impl<M: Model> Director<'_, M> {
         let loads = seats.iter().map(|seat| seat.spent.handlers).collect();
         for seat in seats {
             self.cut.shards.push(seat.shard);
+            self.has_leaked |= seat.has_leaked;
             self.cut.mark.committed += seat.events;
             self.cut.mark.reached_end |= seat.reached_end;
             copy.shards.extend(seat.copy);
@@ -173,18 +174,20 @@ impl<M: Model> Director<'_, M> {
     /// run to `copied_ns`.
     fn supervise(&mut self, stint: Stint<M>, workers: usize, copied_ns: u64) -> Result<Stint<M>, Error> {
         let (interrupt, is_modelled) = (Arc::clone(&self.observer.interrupt), self.plan.is_modelled());
-        let (mut meetings, mut met_ns, mut was_in_doubt) = (0, self.host.now(), false);
+        let (mut meetings, mut met_ns, mut was_spoilt) = (0, self.host.now(), false);
         self.host.run(stint, workers, |stint, mut signals| {
             if is_modelled {
                 return u64::MAX;
             }
-            let now_ns = signals.now();
-            if std::mem::replace(&mut meetings, stint.meetings()) != meetings || !interrupt.load(Relaxed) {
+            let (now_ns, is_halted) = (signals.now(), stint.has(Doubt::Halted));
+            if std::mem::replace(&mut meetings, stint.meetings()) != meetings
+                || !(is_halted || interrupt.load(Relaxed))
+            {
                 met_ns = now_ns;
             }
             // A handler may be long rather than endless, so it gets as long as going back would take.
             let is_overdue = now_ns - met_ns > PATIENCE_NS.max(met_ns - copied_ns);
-            if std::mem::replace(&mut was_in_doubt, stint.is_in_doubt()) || is_overdue {
+            if std::mem::replace(&mut was_spoilt, stint.has(Doubt::Spoilt)) || is_overdue {
                 stint.give_up_handlers(&mut signals);
             }
             now_ns + WATCHDOG_PERIOD.as_nanos() as u64
