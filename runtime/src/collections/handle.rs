@@ -72,12 +72,12 @@ impl<T: Clone> Handle<T> {
     }
 
     pub fn change(&mut self, mut change: Change<T>) {
-        self.items();
-        if let Some(Link { history, version }) = self.link.get_mut() {
-            let mut reading = self.items.take();
-            let advanced = lock(history).advance(version, &mut reading, change);
-            self.items = reading.map_or_else(OnceLock::new, OnceLock::from);
-            let Err(unmade) = advanced else { return };
+        if self.items_at_hand().is_none() {
+            self.items();
+        }
+        if let (Some(Link { history, version }), Some(reading)) = (self.link.get_mut(), self.items.get_mut())
+        {
+            let Err(unmade) = lock(history).advance(version, reading, change) else { return };
             (change, self.link) = (unmade, OnceLock::new());
         }
         change.apply(self.own_items());

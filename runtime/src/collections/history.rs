@@ -37,7 +37,8 @@ struct Version<T> {
 
 pub(super) struct History<T> {
     /// Handles that are reading the root hold it too, and it changes only while none does.
-    items: Arc<Vec<T>>,
+    /// It is `None` only in the middle of `advance`.
+    items: Option<Arc<Vec<T>>>,
     versions: Vec<Version<T>>,
     free: Vec<usize>,
 }
@@ -45,7 +46,7 @@ pub(super) struct History<T> {
 impl<T> History<T> {
     /// Version 0 has `items`, and one reference.
     pub fn new(items: Arc<Vec<T>>) -> Self {
-        Self { items, versions: vec![Version { references: 1, from: None }], free: Vec::new() }
+        Self { items: Some(items), versions: vec![Version { references: 1, from: None }], free: Vec::new() }
     }
 
     pub fn hold(&mut self, version: usize) {
@@ -72,18 +73,19 @@ impl<T> History<T> {
     pub fn advance(
         &mut self,
         version: &mut usize,
-        reading: &mut Option<Arc<Vec<T>>>,
+        reading: &mut Arc<Vec<T>>,
         change: Change<T>,
     ) -> Result<(), Change<T>> {
         // Beyond this, the changes take more memory than a copy would.
-        let is_long = self.versions.len() - self.free.len() > self.items.len() + 1024;
+        let is_long = self.versions.len() - self.free.len() > reading.len() + 1024;
         let is_sole_reader =
-            |items: &mut Arc<Vec<T>>| Arc::ptr_eq(items, &self.items) && Arc::strong_count(items) == 2;
-        if is_long || self.versions[*version].references == 1 || reading.take_if(is_sole_reader).is_none() {
+            |items: &mut Arc<Vec<T>>| Arc::ptr_eq(items, reading) && Arc::strong_count(items) == 2;
+        if is_long || self.versions[*version].references == 1 || self.items.take_if(is_sole_reader).is_none()
+        {
             return Err(change);
         }
-        let undo = change.apply(Arc::get_mut(&mut self.items).expect("new readers wait for the lock"));
-        *reading = Some(self.items.clone());
+        let undo = change.apply(Arc::get_mut(reading).expect("new readers wait for the lock"));
+        self.items = Some(reading.clone());
         let root = self.free.pop().unwrap_or_else(|| {
             self.versions.push(Version { references: 0, from: None });
             self.versions.len() - 1
@@ -100,19 +102,28 @@ impl<T: Clone> History<T> {
     pub fn read(&mut self, version: usize, mut dispose: impl FnMut(Change<T>)) -> Arc<Vec<T>> {
         let next = |&version: &usize| self.versions[version].from.as_ref().map(|(next, _)| *next);
         let path: Vec<usize> = std::iter::successors(Some(version), next).collect();
-        if path.len() > 1 && Arc::get_mut(&mut self.items).is_none() {
-            let mut items = Vec::clone(&self.items);
+        let root = self.items.as_mut().expect("no change panics halfway");
+        if path.len() == 1 {
+            return root.clone();
+        }
+        let Some(items) = Arc::get_mut(root) else {
+            let mut items = Vec::clone(root);
             let changes = path.iter().rev().filter_map(|&version| self.versions[version].from.as_ref());
             changes.for_each(|(_, change)| dispose(change.clone().apply(&mut items)));
             return Arc::new(items);
-        }
+        };
         for pair in path.windows(2).rev() {
-            let ([new, old], items) = ([pair[0], pair[1]], Arc::make_mut(&mut self.items));
-            let undo = self.versions[new].from.take().map(|(_, change)| (new, change.apply(items)));
-            self.versions[old].from = undo;
-            self.hold(new);
-            self.release(old, &mut dispose);
+            let [new, old] = [pair[0], pair[1]];
+            self.versions[old].from =
+                self.versions[new].from.take().map(|(_, change)| (new, change.apply(items)));
+            self.versions[new].references += 1;
+            self.versions[old].references -= 1;
         }
-        self.items.clone()
+        let items = root.clone();
+        // The old root may have been kept only as the way to the others.
+        let last = path[path.len() - 1];
+        self.hold(last);
+        self.release(last, dispose);
+        items
     }
 }

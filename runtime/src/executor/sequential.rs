@@ -112,9 +112,10 @@ impl<M: Model> Run<M> {
 
     fn run_events(&mut self, count: u32) -> Result<(), Error> {
         for _ in 0..count {
-            let Some(event) = self.queue.pop_before(&Key::NEVER) else {
+            if !self.queue.has_before(&Key::NEVER) {
                 break;
-            };
+            }
+            let event = self.queue.next();
             if let Some(upcoming) = self.queue.upcoming(8) {
                 prefetch(self.cores.as_ptr().wrapping_add(upcoming.to as usize));
             }
@@ -128,6 +129,7 @@ impl<M: Model> Run<M> {
             if let Some(profile) = &mut self.profile {
                 profile.count(event.header.sender, event.header.to);
             }
+            self.queue.drop_next();
             self.apply_effects()?;
             if self.stopped {
                 break;

@@ -17,13 +17,15 @@ pub(super) struct Base<E> {
 pub(super) struct Checkpoints<M: Model> {
     slots: Vec<Option<Core<M::State>>>,
     free: Vec<u32>,
+    /// How many at the bottom of `free` have gone unused since `drop_idle`.
+    idle: usize,
     /// By the LP's index within its worker. Empty while every event takes a checkpoint.
     bases: Vec<Base<M::Event>>,
 }
 
 impl<M: Model> Checkpoints<M> {
     pub fn new() -> Self {
-        Self { slots: Vec::new(), free: Vec::new(), bases: Vec::new() }
+        Self { slots: Vec::new(), free: Vec::new(), idle: 0, bases: Vec::new() }
     }
 
     #[inline(always)]
@@ -32,6 +34,9 @@ impl<M: Model> Checkpoints<M> {
             self.slots.push(None);
             self.slots.len() as u32 - 1
         });
+        if std::mem::needs_drop::<M::State>() {
+            self.idle = self.idle.min(self.free.len());
+        }
         match &mut self.slots[checkpoint as usize] {
             Some(buffer) if std::mem::needs_drop::<M::State>() => buffer.clone_from(core),
             slot => *slot = Some(core.clone()),
@@ -78,6 +83,12 @@ impl<M: Model> Checkpoints<M> {
         if !ends_interval {
             self.bases[index].events.extend(entry.payload.take().map(|payload| Event { header, payload }));
         }
+    }
+
+    /// Empties the buffers that have gone unused since the last call.
+    pub fn drop_idle(&mut self) {
+        let idle = std::mem::replace(&mut self.idle, self.free.len());
+        self.free.iter().take(idle).for_each(|&checkpoint| self.slots[checkpoint as usize] = None);
     }
 
     /// Frees the heap that unused buffers hold.

@@ -96,9 +96,8 @@ impl<M: Model> Store<M> {
         Some(size_of::<M::State>() as u64 + (peek_heap_change() - heap_before).max(0) as u64)
     }
 
-    /// Drops the saved states that are no longer in use.
-    pub fn drop_spare_checkpoints(&mut self) {
-        self.checkpoints.shed();
+    pub fn drop_idle_checkpoints(&mut self) {
+        self.checkpoints.drop_idle();
     }
 
     /// Notes what `commit` is about to free.

@@ -178,8 +178,12 @@ impl Planner {
             shape => judged(shape),
         };
         if searches && noise < 0.5 {
-            let margin = 1.02 + noise + situation.regroup_ns / situation.horizon_ns().min(1e9);
-            let plain = stripes(limits.lps, workers).into_iter().map(|one| (one, margin));
+            let repayment = 1.0 + situation.regroup_ns / situation.horizon_ns().min(1e9);
+            let margin = repayment + 0.02 + noise;
+            // Blocks come first, and need only be as good: they suit the caches better than a forecast sees.
+            let plain = stripes(limits.lps, workers)
+                .into_iter()
+                .zip([repayment].into_iter().chain(std::iter::repeat(margin)));
             // What was fitted to the surveys looks better on them than it will be.
             let fitted = Traffic::new(limits.lps, workers, &self.surveys, &self.short_hops).fitted();
             let (mut windows_bar, mut time_warp_bar) = (windows.0.in_windows, time_warp.0.at_best);

@@ -146,10 +146,26 @@ impl<E> Queue<E> {
     /// Takes the earliest event, if it is before `limit`.
     #[inline(always)]
     pub fn pop_before(&mut self, limit: &Key) -> Option<Event<E>> {
-        let is_at_hand =
-            self.run.last().is_some_and(|next| next.header.time < self.bypass_time.min(limit.time));
-        // With one source for the event, it goes straight to registers.
-        if is_at_hand || self.bring_to_hand(limit) { self.run.pop() } else { None }
+        if self.has_before(limit) { self.run.pop() } else { None }
+    }
+
+    /// Whether there is an event before `limit`. If so, [`next`](Self::next) shows the earliest.
+    #[inline(always)]
+    pub fn has_before(&mut self, limit: &Key) -> bool {
+        self.run.last().is_some_and(|next| next.header.time < self.bypass_time.min(limit.time))
+            || self.bring_to_hand(limit)
+    }
+
+    /// Handling an event where it lies saves a copy, which stalls on a payload that is an enum.
+    #[inline(always)]
+    pub fn next(&self) -> &Event<E> {
+        &self.run[self.run.len() - 1]
+    }
+
+    /// Drops that event. Nothing may have been pushed since.
+    #[inline(always)]
+    pub fn drop_next(&mut self) {
+        self.run.truncate(self.run.len() - 1);
     }
 
     /// Puts the earliest event last in `run`, if it is before `limit`.

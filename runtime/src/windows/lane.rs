@@ -144,10 +144,11 @@ impl<M: Model> Lane<M> {
         let most_output = effects.output_bytes + STRIDE_OUTPUT_BYTES;
         self.is_dry = false;
         while effects.events < last {
-            let Some(event) = queue.pop_before(&limit) else {
+            if !queue.has_before(&limit) {
                 self.is_dry = true;
                 break;
-            };
+            }
+            let event = queue.next();
             if let Some(upcoming) = queue.upcoming(8) {
                 prefetch(cores.as_ptr().wrapping_add(upcoming.attempt as usize));
             }
@@ -165,6 +166,7 @@ impl<M: Model> Lane<M> {
                 break;
             }
             core.cursor = cx.cursor.word_by_word();
+            queue.drop_next();
             effects.events += 1;
             if let Some(survey) = &mut self.survey {
                 survey_sends(survey, cx);
@@ -187,7 +189,8 @@ impl<M: Model> Lane<M> {
                 self.outgoing[receiver].push(sent);
             }
             if cx.extras.is_some() {
-                self.halt = take_extras(cx, header.key(), effects);
+                let key = Key { time: cx.now.to_bits(), order: cx.order, sender: self.sender };
+                self.halt = take_extras(cx, key, effects);
                 if self.halt.is_some() || effects.output_bytes > most_output {
                     break;
                 }

@@ -23,8 +23,8 @@ const BUSY_EVENTS: u64 = 32;
 /// A round is asked for each time that a worker has used this part of its allowance.
 const ROUNDS_PER_ALLOWANCE: usize = 8;
 
-/// Spare checkpoints go after this many events, since one of a collection keeps all later changes alive.
-const SPARE_LIFE: u64 = 1 << 17;
+/// Spare checkpoints go once unused for this many events, since one of a collection keeps all later changes alive.
+const SPARE_LIFE: u64 = 1 << 12;
 
 /// A wrong answer is worse than none.
 #[cold]
@@ -125,7 +125,7 @@ impl<M: Model> Worker<M> {
             self.state_bytes = bytes;
         }
         if executed / SPARE_LIFE != std::mem::replace(&mut self.tuned_executed, executed) / SPARE_LIFE {
-            self.store.drop_spare_checkpoints();
+            self.store.drop_idle_checkpoints();
         }
         if self.blueprint.plan.settings.checkpoint == Checkpoint::Auto {
             let save_ns = platform.save_ns(self.store.saving.mean_ns, self.state_bytes);
