@@ -162,10 +162,8 @@ impl<M: Model, P: Platform> Driver<'_, M, P> {
             if !events.is_empty() {
                 self.seat.messages += events.len() as u64;
                 self.platform.spend(Work::Message, events.len() as u64);
-                match &mut *lock(&self.stint.inboxes[receiver]) {
-                    inbox if inbox.is_empty() => std::mem::swap(inbox, events),
-                    inbox => inbox.append(events),
-                }
+                // Copying them all at once is far cheaper than writing each to lines that the receiver has read.
+                lock(&self.stint.inboxes[receiver]).append(events);
             }
         }
     }

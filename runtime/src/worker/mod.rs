@@ -34,7 +34,7 @@ use crate::settings::{Checkpoint, Preempt, Throttle};
 use crate::task::Fibers;
 use crate::throttle::{Lead, Window};
 use budget::Budget;
-use pace::Pace;
+use pace::{Pace, Rate};
 pub(crate) use platform::{Platform, Signals, Work};
 pub(crate) use port::Port;
 pub(crate) use rank::{Layout, Link, Rank, Style};
@@ -79,6 +79,7 @@ pub(crate) struct Worker<M: Model> {
     held_at: Option<u64>,
     now_ns: u64,
     pace: Pace,
+    restore_rate: Rate,
     stance: Stance,
     lead: Lead,
     lead_limit: Key,
@@ -115,6 +116,7 @@ impl<M: Model> Worker<M> {
             held_at: None,
             now_ns: 0,
             pace: Pace::new(blueprint.is_crowded),
+            restore_rate: Rate::default(),
             stance: Stance::default(),
             lead_limit: if lead.events().is_some() { Key::after(0.0) } else { Key::NEVER },
             lead,

@@ -94,3 +94,25 @@ impl Pace {
         }
     }
 }
+
+/// How often something happens for each event, over about its last `MEMORY` times.
+#[derive(Debug, Default)]
+pub(super) struct Rate {
+    totals: (u64, u64),
+    times: f64,
+    events: f64,
+}
+
+impl Rate {
+    const MEMORY: f64 = 64.0;
+
+    /// Takes the totals so far. What has never happened is taken to be about to.
+    pub fn update(&mut self, times: u64, events: u64) -> f64 {
+        let (last_times, last_events) = std::mem::replace(&mut self.totals, (times, events));
+        let new_times = (times - last_times) as f64;
+        let kept = Self::MEMORY / (Self::MEMORY + new_times);
+        self.times = self.times * kept + new_times;
+        self.events = self.events * kept + (events - last_events) as f64;
+        (self.times + 1.0) / self.events.max(1.0)
+    }
+}

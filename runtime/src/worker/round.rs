@@ -10,7 +10,6 @@ use crate::gvt::{Phase, Report};
 use crate::lp::{Store, best_interval};
 use crate::model::Model;
 use crate::settings::{Checkpoint, Throttle};
-use crate::stats::Activity;
 use crate::task::abort_run;
 
 /// Output, progress and Ctrl-C wait at most about this long for a round.
@@ -116,7 +115,7 @@ impl<M: Model> Worker<M> {
     }
 
     fn tune_checkpoints<P: Platform>(&mut self, platform: &P) {
-        let Activity { executed, rollbacks, .. } = self.store.activity;
+        let executed = self.store.activity.executed;
         if Store::<M>::IS_TRIVIAL || executed <= self.tuned_executed + self.tuned_executed.min(1024) {
             return;
         }
@@ -129,10 +128,8 @@ impl<M: Model> Worker<M> {
         }
         if self.blueprint.plan.settings.checkpoint == Checkpoint::Auto {
             let save_ns = platform.save_ns(self.store.saving.mean_ns, self.state_bytes);
-            // The recent rate cannot tell rare rollbacks from none.
-            let least_rate = ((rollbacks + 1) as f64 / executed as f64).min(1e-3);
-            self.store.interval =
-                best_interval(save_ns, self.pace.grain_ns(), self.pace.signs().waste.max(least_rate));
+            let rate = self.restore_rate.update(self.store.restores, executed);
+            self.store.interval = best_interval(save_ns, self.pace.grain_ns(), rate);
         }
     }
 }
