@@ -102,7 +102,7 @@ impl Chooser {
     pub fn worth_ns(&self, done: &Throughput) -> f64 {
         let own_ns = done.event_ns();
         // Sharing the work makes an event little cheaper, so more would be an error of measurement.
-        if own_ns >= COARSE_NS { own_ns } else { self.event_ns.min(1.15 * own_ns) }
+        if own_ns >= COARSE_NS { own_ns } else { self.event_ns.min(1.05 * own_ns) }
     }
 
     fn speed_up(&self, done: &Throughput) -> f64 {

@@ -260,7 +260,7 @@ fn a_given_number_of_workers_and_a_given_partition_are_obeyed() {
     });
     let _cpus = have_the_cpus();
     let outcome = model.by_default().until(2000.0).workers(3).partition(Partition::RoundRobin).run().unwrap();
-    assert_eq!(outcome.conduct.share(Way::Alone).ns, 0);
+    assert_eq!((outcome.conduct.share(Way::Alone).ns, outcome.conduct.moved_lps), (0, 0));
     // States are rebuilt on the director's thread at a cut.
     threads.lock().unwrap().retain(|(_, name)| name != "director");
     assert_eq!(*threads.lock().unwrap(), (0..3).map(|worker| (worker, format!("worker {worker}"))).collect());

@@ -7,6 +7,7 @@ use crate::error::Error;
 use crate::event::Key;
 use crate::gvt::{End, Verdict};
 use crate::insight::WorkerInsight;
+use crate::lp::Store;
 use crate::model::Model;
 use crate::outcome::Output;
 use crate::stats::Stats;
@@ -26,9 +27,6 @@ pub(crate) struct Remains<S> {
     pub spent: Spent,
     pub insight: Option<WorkerInsight>,
 }
-
-/// About what logging an event takes. A burst's time includes it, and a sequential run has none.
-const LOGGING_NS: f64 = 20.0;
 
 impl<M: Model> Worker<M> {
     /// Winds the worker up after its drivers have returned.
@@ -79,11 +77,17 @@ impl<M: Model> Worker<M> {
         shard
     }
 
+    /// About how much of `ns`, in which `events` ran in bursts, a sequential run would have spared:
+    /// logging them, and what that and their checkpoints did to the cache.
+    pub fn logging_ns(events: f64, ns: f64) -> f64 {
+        (events * if Store::<M>::IS_TRIVIAL { 30.0 } else { 100.0 }).min(ns * 2.0 / 3.0)
+    }
+
     fn spent(&self, waiting_ns: u64) -> Spent {
         let (activity, (saving_ns, repair_ns)) = (self.store.activity, self.saving_and_repair_ns());
         let kept_ns = (activity.executed_ns - activity.undone_ns) as f64;
         let kept_share = kept_ns / activity.executed_ns.max(1) as f64;
-        let logging_ns = (LOGGING_NS * self.burst_events as f64 * kept_share).min(kept_ns / 2.0);
+        let logging_ns = Self::logging_ns(self.burst_events as f64 * kept_share, kept_ns);
         Spent {
             handlers: kept_ns - logging_ns,
             saving: saving_ns + logging_ns,

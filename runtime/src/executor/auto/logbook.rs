@@ -1,20 +1,16 @@
 //! The figures of a run across its stints: for the guide as it goes, and for the outcome.
 
 use std::sync::Arc;
-use std::time::Instant;
 
-use super::Director;
 use crate::conduct::{Conduct, Way};
 use crate::cut::Mark;
 use crate::hardware::run_delay_ns;
 use crate::insight::WorkerInsight;
 use crate::model::Model;
 use crate::partition::Assignment;
-use crate::pilot::{Course, Guide, Order, Review, Situation, Throughput};
+use crate::pilot::{Course, Guide, Limits, Order, Review, Situation, Throughput};
 use crate::settings::Settings;
 use crate::stats::Stats;
-use crate::survey::Survey;
-use crate::task::peek_heap_change;
 use crate::windows::{Chair, Seat, Spoiler};
 use crate::worker::Remains;
 
@@ -33,6 +29,7 @@ pub(super) struct Logbook {
     workers: Option<Vec<WorkerInsight>>,
     most_spans: usize,
     until: f64,
+    limits: Arc<Limits>,
     threads: Vec<libc::pid_t>,
     /// Where the run was when the last order ended: on its clock, and in the model.
     closed_ns: u64,
@@ -45,15 +42,15 @@ pub(super) struct Logbook {
     density: Option<f64>,
     /// What these last took: a copy, a regrouping, saving a state, and beginning and ending a stint.
     pub copy_ns: u64,
-    regroup_ns: Option<f64>,
+    pub regroup_ns: Option<f64>,
     pub save_ns: f64,
     stint_ns: f64,
-    weighed_ns: Option<u64>,
+    pub weighed_ns: Option<u64>,
     study_ns: f64,
 }
 
 impl Logbook {
-    pub fn new(settings: &Settings, until: f64) -> Self {
+    pub fn new(settings: &Settings, until: f64, limits: Arc<Limits>) -> Self {
         let cores = settings.cores();
         Self {
             stats: Stats::default(),
@@ -62,6 +59,7 @@ impl Logbook {
             workers: settings.recording.is_on().then(|| vec![WorkerInsight::default(); cores]),
             most_spans: settings.recording.spans.div_ceil(cores),
             until,
+            limits,
             threads: Vec::new(),
             closed_ns: 0,
             mark: Mark::default(),
@@ -189,12 +187,12 @@ impl Logbook {
         if course.workers > 1
             && self.assignment.as_ref().is_none_or(|last| !Arc::ptr_eq(last, &order.assignment))
         {
-            let blocks = || Arc::new(Assignment::blocks(order.assignment.lps(), course.workers));
+            let first = || self.limits.first_assignment(course.workers);
             let last = self
                 .assignment
                 .replace(order.assignment.clone())
                 .filter(|last| last.workers() == course.workers);
-            self.conduct.moved_lps += last.unwrap_or_else(blocks).distance(&order.assignment) as u64;
+            self.conduct.moved_lps += last.unwrap_or_else(first).distance(&order.assignment) as u64;
         }
         let density = events / (mark.time - before.time);
         self.density = Some(density).filter(|density| density.is_finite() && *density > 0.0).or(self.density);
@@ -252,58 +250,5 @@ impl Logbook {
         workers.iter_mut().zip(sizes).for_each(|(worker, lps)| worker.lps = lps);
         workers.iter_mut().for_each(|worker| worker.grain_ns /= worker.stats.executed.max(1) as f64);
         (Stats { committed, executed: committed + self.undone, ..self.stats }, conduct, workers)
-    }
-}
-
-impl<M: Model> Director<'_, M> {
-    /// What only a cut shows.
-    pub(super) fn situation(&self) -> Situation {
-        let (log, lps, pending) = (&self.log, self.limits.lps, self.cut.pending());
-        let estimate_ns = log.save_ns * lps as f64 + Logbook::regroup_guess_ns(pending) / 2.0;
-        // The states that were weighed are the busy ones, which may be the large ones.
-        let most_ns = if self.plan.is_modelled() { f64::INFINITY } else { self.memory.used() as f64 };
-        Situation {
-            pending,
-            has_room: self.has_room(),
-            has_leaked: self.has_leaked,
-            copy_ns: if self.is_copy_fresh() || !self.wants_copy() { 0.0 } else { estimate_ns.min(most_ns) },
-            regroup_ns: log.regroup_ns.unwrap_or(Logbook::regroup_guess_ns(lps + pending)),
-            ..Situation::default()
-        }
-    }
-
-    /// As [`Logbook::consult`], at a cut.
-    pub(super) fn consult(&mut self, order: &Order, review: Review) -> Order {
-        let (review, host) = (Review { situation: self.situation(), ..review }, &*self.host);
-        self.log.consult(&mut *self.guide, order, review, self.cut.mark, || host.now())
-    }
-
-    /// Measures what it takes to save the state of a surveyed LP, unless that was done lately.
-    pub(super) fn weigh_states(&mut self, survey: &Survey) {
-        const MOST_STATES: usize = 8;
-        const ENOUGH_NS: f64 = 200_000.0;
-        let now_ns = self.host.now();
-        let is_known = |weighed_ns: u64| now_ns < 2 * weighed_ns + 1000 * self.log.save_ns as u64;
-        if self.log.weighed_ns.is_some_and(is_known) || !self.has_room() {
-            return;
-        }
-        let (mut total_ns, mut count) = (0.0, 0.0);
-        for step in survey.steps.iter().step_by(survey.steps.len().div_ceil(MOST_STATES)) {
-            let weigh = || {
-                let (heap_before, start) = (peek_heap_change(), Instant::now());
-                let copy = std::hint::black_box(self.cut.core(step.lp).state.clone());
-                let bytes = size_of::<M::State>() as u64 + (peek_heap_change() - heap_before).max(0) as u64;
-                drop(copy);
-                self.host.save_ns(start.elapsed().as_nanos() as f64, bytes)
-            };
-            // The first copy finds the state in another core's cache, as a worker's save would not.
-            let cold_ns = weigh();
-            (total_ns, count) =
-                (total_ns + if cold_ns < ENOUGH_NS { weigh().min(cold_ns) } else { cold_ns }, count + 1.0);
-            if total_ns > ENOUGH_NS {
-                break;
-            }
-        }
-        (self.log.save_ns, self.log.weighed_ns) = (total_ns / count, Some(now_ns));
     }
 }

@@ -2,6 +2,7 @@
 
 mod fallback;
 mod logbook;
+mod situation;
 mod start;
 mod time_warp;
 mod windows;
@@ -100,7 +101,7 @@ fn direct<M: Model>(
     let mut director = Director {
         memory: Arc::new(Memory::new(plan.rules.memory_limit)),
         cut: Cut::empty(),
-        log: Logbook::new(&plan.settings, plan.rules.until),
+        log: Logbook::new(&plan.settings, plan.rules.until, limits.clone()),
         plan: Arc::new(plan),
         guide: guide(limits.clone()),
         limits,

@@ -59,6 +59,12 @@ fn progress<E: Send>(rank: &Rank<E>, now_ns: u64) -> Throughput {
     done
 }
 
+/// Takes out of the events' time what was logging.
+fn less_logging<M: Model>(done: Throughput, is_modelled: bool) -> Throughput {
+    let logging_ns = if is_modelled { 0.0 } else { Worker::<M>::logging_ns(done.events, done.useful_ns) };
+    Throughput { useful_ns: done.useful_ns - logging_ns, ..done }
+}
+
 /// One order's part of a stint.
 struct Leg {
     order: Order,
@@ -99,7 +105,7 @@ impl<M: Model> Director<'_, M> {
             }
             if next.is_none() && now_ns >= leg.due_ns() {
                 let done = progress(rank, now_ns);
-                let steady = done.since(&leg.baseline);
+                let steady = less_logging::<M>(done.since(&leg.baseline), is_modelled);
                 if !leg.is_warm {
                     (leg.baseline, leg.is_warm) = (done, true);
                 } else if steady.events == 0.0 && now_ns < leg.start_ns + 64 * leg.order.ns {
@@ -127,6 +133,7 @@ impl<M: Model> Director<'_, M> {
             if is_modelled { due_ns } else { due_ns.min(looked_ns + period_ns) }
         })?;
         let steady = progress(&speculation.team.rank, self.host.now()).since(&leg.baseline);
+        let steady = less_logging::<M>(steady, is_modelled);
         let end = self.come_to_cut(speculation.team)?;
         Ok(match next {
             Some(next) => {
