@@ -29,13 +29,21 @@ pub(crate) struct Observer {
 
 impl Observer {
     pub fn emit(&mut self, output: Output) -> Result<(), Error> {
+        if self.on_output.is_some() {
+            return self.emit_copy(&output);
+        }
+        self.output.push(output);
+        Ok(())
+    }
+
+    /// The same, for a caller that reuses the line's buffer.
+    pub fn emit_copy(&mut self, output: &Output) -> Result<(), Error> {
         match &mut self.on_output {
             Some(sink) => {
-                sink(&output).map_err(|cause| Error::System(format!("cannot write the output: {cause}")))?
+                sink(output).map_err(|cause| Error::System(format!("cannot write the output: {cause}")))
             }
-            None => self.output.push(output),
+            None => self.emit(output.clone()),
         }
-        Ok(())
     }
 
     pub fn observe(&mut self, mut sample: Sample) {

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Terms;
-use super::lane::{Effects, Halt, line_bytes};
+use super::lane::{Effects, Halt};
+use super::lines::Backlog;
 use super::meeting::Verdict;
 use crate::conduct::Way;
 use crate::error::Error;
@@ -13,7 +14,6 @@ use crate::event::Key;
 use crate::insight::Sample;
 use crate::memory::Memory;
 use crate::observer::Observer;
-use crate::outcome::Output;
 use crate::pilot::{LOOKAHEAD_MARGIN, Throughput};
 use crate::survey::Hop;
 
@@ -81,7 +81,7 @@ pub(crate) struct Chair {
     width: f64,
     pub shortest: Hop,
     pub windows: u64,
-    output: Vec<(Key, Output)>,
+    output: Backlog,
     output_error: Option<Error>,
     has_output_failed: bool,
     /// All since the first meeting, and the part after warming up and before surveying.
@@ -108,7 +108,7 @@ impl Chair {
             width: 0.0,
             shortest: Hop::NONE,
             windows: 0,
-            output: Vec::new(),
+            output: Backlog::default(),
             output_error: None,
             has_output_failed: false,
             whole: Throughput::default(),
@@ -143,10 +143,7 @@ impl Chair {
             self.shortest = self.shortest.or_shorter(note.effects.shortest);
             self.whole.events += note.effects.events as f64;
             self.whole.useful_ns += note.busy_ns as f64;
-            if !note.effects.output.is_empty() {
-                let fresh = std::mem::take(&mut note.effects.output).into_iter();
-                self.output.extend(fresh.filter(|(key, _)| *key >= self.terms.shown));
-            }
+            self.output.add(&mut note.effects.output, &self.terms.shown);
             if note.halt.is_some() && halt.as_ref().is_none_or(|(key, _)| note.last < *key) {
                 halt = note.halt.take().map(|halt| (note.last, halt));
             }
@@ -200,8 +197,8 @@ impl Chair {
     fn trouble(&self, halt: Option<&(Key, Halt)>) -> Option<Ending> {
         let stuck = |goal: Key| Ending::Spoilt { goal, cause: Spoiler::Stuck };
         // A sequential run would have passed its output on already.
-        let output_bytes = || self.output.iter().map(|(_, line)| line_bytes(&line.text) as u64).sum();
-        let is_overdrawn = self.memory.fullness() > 1.0 && self.memory.is_overdrawn_without(output_bytes());
+        let is_overdrawn =
+            self.memory.fullness() > 1.0 && self.memory.is_overdrawn_without(self.output.bytes());
         match halt.filter(|(key, _)| self.horizon >= *key) {
             Some((_, Halt::Failed(error))) => Some(Ending::Failed((**error).clone())),
             Some((_, Halt::Stopped)) if self.is_cut() => Some(Ending::Stopped),
@@ -261,17 +258,15 @@ impl Chair {
 
     /// Passes on what has committed. The other workers need not wait for this.
     pub(super) fn announce(&mut self, now_ns: u64) {
-        if !self.output.is_empty() && !self.has_output_failed {
-            self.output.sort_by_key(|(key, _)| *key);
-            let count = self.output.partition_point(|(key, _)| *key < self.horizon);
-            if let Err(error) = self.output.drain(..count).try_for_each(|(_, line)| self.observer.emit(line))
-            {
-                match &mut self.ending {
-                    Some(ending) => *ending = Ending::Failed(error),
-                    None => self.output_error = Some(error),
-                }
-                self.has_output_failed = true;
+        if !self.output.is_empty()
+            && !self.has_output_failed
+            && let Err(error) = self.output.pass_on(&self.horizon, &mut self.observer)
+        {
+            match &mut self.ending {
+                Some(ending) => *ending = Ending::Failed(error),
+                None => self.output_error = Some(error),
             }
+            self.has_output_failed = true;
         }
         let is_news = self.is_cut() && (self.terms.shown..Key::NEVER).contains(&self.horizon);
         if now_ns >= self.sampled_ns + SAMPLE_PERIOD_NS && is_news && self.ending.is_none() {

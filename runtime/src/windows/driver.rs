@@ -23,7 +23,7 @@ const MOST_STRIDE: u64 = 2048;
 const PATIENCE_NS: u64 = 5_000_000;
 
 /// A worker that holds this much output calls a meeting, or this share of the memory for each worker.
-const MOST_OUTPUT_BYTES: u64 = 1 << 20;
+const MOST_OUTPUT_BYTES: u64 = 256 << 10;
 const MOST_OUTPUT_SHARE: u64 = 16;
 
 struct Driver<'a, M: Model, P> {
@@ -231,7 +231,7 @@ impl<M: Model, P: Platform> Driver<'_, M, P> {
             stint.memory.settle();
             let (fullness, ran_ns) = (stint.memory.fullness(), self.now_ns - start_ns);
             let is_crammed =
-                fullness > stint.terms.tight || lane.effects.output_bytes > self.most_output_bytes;
+                fullness > stint.terms.tight || lane.effects.output.bytes() > self.most_output_bytes;
             match overtime_ns {
                 None if is_crammed || ran_ns >= stint.terms.round_ns => break,
                 Some(_) if fullness > 1.0 => {

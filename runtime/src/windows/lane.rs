@@ -2,23 +2,18 @@
 
 use std::sync::Arc;
 
+use super::lines::Lines;
 use crate::cut::Shard;
 use crate::error::{Error, Fault};
 use crate::event::{Event, Key};
 use crate::hardware::prefetch;
 use crate::model::{Context, Model};
-use crate::outcome::Output;
 use crate::partition::Assignment;
 use crate::plan::{Plan, handler_error};
 use crate::survey::{Hop, Survey};
 use crate::task::{Fibers, Frames, Watch};
 
 const STRIDE_OUTPUT_BYTES: usize = 32 << 10;
-
-/// About what a line takes while it waits to be passed on, in buffers that are half full.
-pub(super) fn line_bytes(text: &str) -> usize {
-    2 * (text.len() + 2 * size_of::<(Key, Output)>())
-}
 
 /// Why a lane takes no more events.
 #[derive(Clone, Debug)]
@@ -35,19 +30,12 @@ pub(super) struct Effects {
     /// The earliest event that went to another worker, and the shortest such send.
     pub earliest_sent: Key,
     pub shortest: Hop,
-    pub output: Vec<(Key, Output)>,
-    pub output_bytes: usize,
+    pub output: Lines,
 }
 
 impl Default for Effects {
     fn default() -> Self {
-        Self {
-            events: 0,
-            earliest_sent: Key::NEVER,
-            shortest: Hop::NONE,
-            output: Vec::new(),
-            output_bytes: 0,
-        }
+        Self { events: 0, earliest_sent: Key::NEVER, shortest: Hop::NONE, output: Lines::default() }
     }
 }
 
@@ -141,7 +129,7 @@ impl<M: Model> Lane<M> {
         let (model, assignment, cpu, limit) = (&*self.model, &*self.assignment, self.cx.cpu, *limit);
         let (Shard { cores, queue, .. }, cx, effects) = (&mut self.shard, &mut self.cx, &mut self.effects);
         let (cores, worker, mut last) = (&mut cores[..], self.worker, effects.events + count);
-        let most_output = effects.output_bytes + STRIDE_OUTPUT_BYTES;
+        let most_output = effects.output.bytes() + STRIDE_OUTPUT_BYTES;
         self.is_dry = false;
         while effects.events < last {
             if !queue.has_before(&limit) {
@@ -191,7 +179,7 @@ impl<M: Model> Lane<M> {
             if cx.extras.is_some() {
                 let key = Key { time: cx.now.to_bits(), order: cx.order, sender: self.sender };
                 self.halt = take_extras(cx, key, effects);
-                if self.halt.is_some() || effects.output_bytes > most_output {
+                if self.halt.is_some() || effects.output.bytes() > most_output {
                     break;
                 }
             }
@@ -215,9 +203,6 @@ fn take_extras<M: Model>(cx: &mut Context<M>, key: Key, effects: &mut Effects) -
     if let Some(fault) = extras.fault {
         return Some(Halt::Failed(Error::model(lp, time, fault).into()));
     }
-    effects.output_bytes += extras.output.iter().map(|text| line_bytes(text)).sum::<usize>();
-    effects
-        .output
-        .extend(extras.output.into_iter().map(|text| (key, Output { time, lp: lp as usize, text })));
+    extras.output.iter().for_each(|text| effects.output.push(key, lp, text));
     extras.stop.then_some(Halt::Stopped)
 }

@@ -6,6 +6,7 @@
 mod chair;
 mod driver;
 mod lane;
+mod lines;
 mod meeting;
 
 use std::sync::Arc;
