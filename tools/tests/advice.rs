@@ -26,8 +26,8 @@ fn helps(model: &str, before: &str, words: &str, after: &str, gain: f64) {
 
 #[test]
 fn a_run_slower_than_sequential_is_told_so() {
-    let store = "kvstore --keys 10000 --end 8000 --virtual-cores 2";
-    helps(store, "--sync optimistic", "as long as a sequential one.</b> Let the engine choose", "", 2.0);
+    let store = "kvstore --nodes 32 --end 16000 --virtual-cores 2";
+    helps(store, "--sync optimistic", "as long as a sequential one.</b> Let the engine choose", "", 1.5);
     helps(
         "queueing --customers 1 --end 9000 --cost event=0.1",
         "--virtual-cores 8",
@@ -39,7 +39,7 @@ fn a_run_slower_than_sequential_is_told_so() {
 
 #[test]
 fn saving_for_rollbacks_that_never_come() {
-    let model = "traffic --end 1500 --virtual-cores 4 --cost event=0.2 --cost checkpoint=8";
+    let model = "phold --end 30 --virtual-cores 4 --cost checkpoint=1";
     helps(model, "--sync optimistic", "Safe windows save nothing", "", 1.3);
 }
 

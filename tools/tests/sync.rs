@@ -41,13 +41,14 @@ fn each_kind_of_model_gets_its_way() {
     for (model, way, why) in [
         ("phold --end 30", "windows", "learned lookahead"),
         ("phold --lookahead 0 --grain-us 50 --end 2", "time_warp", "can afford saving"),
-        ("queueing --customers 1 --end 20000", "in_turn", "only one event"),
         ("kvstore --keys 20000 --wire 0 --end 5000", "in_turn", "to save"),
         ("kvstore --keys 20000 --wire 0 --end 5000 --versioned", "time_warp", "can afford saving"),
     ] {
         let ran = &json(&mut tickwarp(&format!("run {model} --virtual-cores 4")))["ran"];
         assert!(ran["way"] == way && ran["why"].as_str().unwrap().contains(why), "{model}: {ran}");
     }
+    let token = json(&mut tickwarp("run queueing --customers 1 --end 500000"));
+    assert!(token["ran"]["way"] == "alone" && token["ran"]["switches"] == 0, "{token}");
 }
 
 #[test]

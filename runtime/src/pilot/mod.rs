@@ -254,6 +254,12 @@ impl Guide for Pilot {
         self.events += whole.events;
         self.sequential_ns += whole.events * self.chooser.worth_ns(&steady);
 
+        if situation.pending == 0 {
+            // The run is over, and its reasons are those of the last stint that had a choice.
+            self.situation.get_or_insert(situation).now_ns = situation.now_ns;
+            return;
+        }
+
         let (event_ns, base) = (self.chooser.event_ns, self.limits.base());
         let turn_ns = if base.way == Way::InTurn { self.limits.prices.meeting_of(base.workers) } else { 0.0 };
         situation.base_speed_up = event_ns.max(1.0) / (event_ns.max(1.0) + turn_ns);

@@ -247,6 +247,8 @@ impl Logbook {
         let sizes = self.assignment.as_deref().unwrap_or(assignment).sizes();
         let used = workers.iter().rposition(|worker| worker.stats.executed > 0).map_or(0, |last| last + 1);
         workers.truncate(used.max(sizes.len()));
+        let is_truncated = workers.iter().any(|worker| worker.truncated);
+        workers.iter_mut().for_each(|worker| worker.truncated = is_truncated);
         workers.iter_mut().zip(sizes).for_each(|(worker, lps)| worker.lps = lps);
         workers.iter_mut().for_each(|worker| worker.grain_ns /= worker.stats.executed.max(1) as f64);
         (Stats { committed, executed: committed + self.undone, ..self.stats }, conduct, workers)
