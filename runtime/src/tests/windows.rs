@@ -278,11 +278,13 @@ fn output_that_waits_for_a_meeting_does_not_break_the_memory_limit() {
 #[test]
 fn a_handler_that_catches_its_own_end_changes_nothing() {
     let init = |_: &mut State, cx: &mut Cx<false>| {
+        cx.send(cx.lp(), 50.015, note(1));
         (1..60).for_each(|time| cx.send(cx.lp(), f64::from(time) + cx.lp() as f64 / 100.0, note(0)))
     };
     // LP 1 is given up in an event that counts, for LP 2 has stopped the run soon after it.
-    let model = script(3, init, |_, _, cx| {
-        if cx.lp() == 1 && cx.now() as u32 == 50 {
+    let model = script(3, init, |_, event, cx| {
+        let is_due = event.kind == 0 && cx.now() as u32 == 50;
+        if cx.lp() == 1 && is_due {
             let start = std::time::Instant::now();
             let wait = std::panic::AssertUnwindSafe(|| {
                 while start.elapsed().as_millis() < 1200 {
@@ -291,7 +293,7 @@ fn a_handler_that_catches_its_own_end_changes_nothing() {
             });
             let is_whole = std::panic::catch_unwind(wait).is_ok();
             let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| cx.emit(is_whole)));
-        } else if cx.lp() == 2 && cx.now() as u32 == 50 {
+        } else if cx.lp() == 2 && is_due {
             cx.stop();
         }
     });
