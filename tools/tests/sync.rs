@@ -109,3 +109,14 @@ fn a_saved_run_leaves_the_engine_as_free_as_it_was() {
         );
     }
 }
+
+#[test]
+fn the_throttle_leaves_the_coasting_of_a_fixed_interval_alone() {
+    let seconds = |throttle: &str| {
+        let line = format!("run datastore --end 2 --virtual-cores 8 --checkpoint 64 --throttle {throttle}");
+        let run = json(&mut tickwarp(&line));
+        assert!(number(&run["coasted"]) > 0.5 * number(&run["committed"]), "{run}");
+        number(&run["modelled_seconds"])
+    };
+    assert!(seconds("auto") <= 1.05 * seconds("off"));
+}

@@ -64,7 +64,10 @@ impl<M: Model> Worker<M> {
         self.rank.survey(self.index, last.gvt.time(), |survey| self.store.survey(&self.verdict.gvt, survey));
         self.store.commit(&self.verdict.gvt);
         if self.verdict.end.is_none() {
-            let (grain_ns, (_, repair_ns)) = (self.pace.grain_ns(), self.saving_and_repair_ns());
+            // The coasting that a fixed interval causes is its user's choice, and waiting costs more.
+            let is_tuned = self.blueprint.plan.settings.checkpoint == Checkpoint::Auto;
+            let repair_ns = if is_tuned { self.saving_and_repair_ns().1 } else { 0.0 };
+            let grain_ns = self.pace.grain_ns();
             self.lead_limit = self.lead.update(&self.verdict, &self.store.activity, grain_ns, repair_ns);
             self.tune_checkpoints(platform);
         }
