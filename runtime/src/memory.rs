@@ -4,7 +4,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI64, AtomicU64};
 
 use crate::error::Error;
-use crate::task::take_heap_change;
+use crate::task::{peek_heap_change, take_heap_change};
+
+/// The bytes that a copy of `state` takes, which it makes and drops to find out.
+pub(crate) fn copy_bytes<S: Clone>(state: &S) -> u64 {
+    let heap_before = peek_heap_change();
+    let _copy = std::hint::black_box(state.clone());
+    size_of::<S>() as u64 + (peek_heap_change() - heap_before).max(0) as u64
+}
 
 /// Sums what the run's threads allocate and free. Other threads of the process do not count.
 #[repr(align(128))]

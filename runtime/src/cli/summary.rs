@@ -25,17 +25,20 @@ pub(super) fn of(run: &Value) -> String {
     text
 }
 
+fn running_on(count: u64, noun: &str) -> String {
+    format!("on {count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 fn machine(run: &Value) -> String {
     let config = &run["config"];
-    let counted = |count: u64, noun: &str| format!("on {count} {noun}{}", if count == 1 { "" } else { "s" });
     match (config["virtual-cores"].as_u64(), config["workers"].as_u64()) {
-        (Some(cores), _) => counted(cores, "virtual core") + " (modelled)",
+        (Some(cores), _) => running_on(cores, "virtual core") + " (modelled)",
         (_, Some(workers)) => match run["ranks"].as_u64() {
-            Some(ranks) => counted(workers, "worker") + &format!(" in each of {ranks} ranks"),
+            Some(ranks) => running_on(workers, "worker") + &format!(" in each of {ranks} ranks"),
             None if run["ran"]["chose_workers"] == true && workers > 1 => {
                 format!("on up to {workers} workers")
             }
-            None => counted(workers, "worker"),
+            None => running_on(workers, "worker"),
         },
         _ => "sequential".into(),
     }
@@ -45,7 +48,7 @@ fn machine(run: &Value) -> String {
 pub(super) fn way_of_running(run: &Value) -> String {
     let (ran, workers) = (&run["ran"], run["ran"]["workers"].as_u64().unwrap_or(1));
     let way = ran["way"].as_str().unwrap_or_default();
-    let on = format!("on {workers} worker{}", if workers == 1 { "" } else { "s" });
+    let on = running_on(workers, "worker");
     let how = match way {
         "windows" => format!("in safe windows {on}"),
         "time_warp" => format!("by Time Warp {on}"),

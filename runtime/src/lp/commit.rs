@@ -2,10 +2,10 @@
 
 use super::Store;
 use crate::event::Key;
+use crate::memory::copy_bytes;
 use crate::model::Model;
 use crate::outcome::Output;
 use crate::survey::{Hop, Survey};
-use crate::task::peek_heap_change;
 
 impl<M: Model> Store<M> {
     /// Frees the history before `gvt`, as far as the first entry that has to stay.
@@ -91,9 +91,7 @@ impl<M: Model> Store<M> {
         if self.table.lp(slot).is_busy() || self.table.lp(slot).is_stale() {
             return None;
         }
-        let heap_before = peek_heap_change();
-        let _copy = self.table.lp(slot).with_core(|core| std::hint::black_box(core.state.clone()));
-        Some(size_of::<M::State>() as u64 + (peek_heap_change() - heap_before).max(0) as u64)
+        Some(self.table.lp(slot).with_core(|core| copy_bytes(&core.state)))
     }
 
     pub fn drop_idle_checkpoints(&mut self) {

@@ -4,10 +4,10 @@ use std::time::Instant;
 
 use super::Director;
 use super::logbook::Logbook;
+use crate::memory::copy_bytes;
 use crate::model::Model;
 use crate::pilot::{Order, Review, Situation};
 use crate::survey::Survey;
-use crate::task::peek_heap_change;
 
 impl<M: Model> Director<'_, M> {
     /// What only a cut shows.
@@ -44,10 +44,8 @@ impl<M: Model> Director<'_, M> {
         let (mut total_ns, mut count) = (0.0, 0.0);
         for step in survey.steps.iter().step_by(survey.steps.len().div_ceil(MOST_STATES)) {
             let weigh = || {
-                let (heap_before, start) = (peek_heap_change(), Instant::now());
-                let copy = std::hint::black_box(self.cut.core(step.lp).state.clone());
-                let bytes = size_of::<M::State>() as u64 + (peek_heap_change() - heap_before).max(0) as u64;
-                drop(copy);
+                let start = Instant::now();
+                let bytes = copy_bytes(&self.cut.core(step.lp).state);
                 self.host.save_ns(start.elapsed().as_nanos() as f64, bytes)
             };
             // The first copy finds the state in another core's cache, as a worker's save would not.
