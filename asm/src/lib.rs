@@ -52,6 +52,19 @@ pub fn shadow_stack_is_on() -> bool {
     tickwarp_shadow_stack() != 0
 }
 
+/// Makes a client request of Valgrind, if the program runs under it. Returns its answer, or 0.
+pub fn valgrind_request(request: usize, first: usize, second: usize) -> usize {
+    let (words, mut answer): ([usize; 6], usize) = ([request, first, second, 0, 0, 0], 0);
+    // SAFETY: to a real CPU these rotations add up to none, and Valgrind only reads `words`.
+    unsafe {
+        std::arch::asm!(
+            "rol rdi, 3", "rol rdi, 13", "rol rdi, 61", "rol rdi, 51", "xchg rbx, rbx",
+            in("rax") words.as_ptr(), inout("rdx") answer, options(nostack, readonly),
+        );
+    }
+    answer
+}
+
 /// Readies the trampoline. Returns the stack that its frame takes, or `None` on a CPU without XSAVE.
 ///
 /// # Safety

@@ -5,12 +5,14 @@
 
 use std::sync::Arc;
 
+use crate::error::Fault;
 use crate::event::Event;
 use crate::hardware::advise_huge_pages;
 use crate::job::Core;
 use crate::model::Model;
 use crate::partition::Assignment;
-use crate::queue::Queue;
+use crate::queue::{Queue, give_room_back};
+use crate::task::{discard, hushed};
 
 /// One worker's LPs, in the order of their numbers, and their pending events.
 pub(crate) struct Shard<M: Model> {
@@ -52,12 +54,38 @@ impl<M: Model> Shard<M> {
         events
     }
 
-    /// Becomes a copy of `source`, in the buffers of an earlier one.
-    pub fn copy_from(&mut self, source: &Self) {
-        self.cores.clone_from(&source.cores);
-        self.loose.clone_from(&source.loose);
-        self.loose.reserve_exact(source.queue.len());
-        source.queue.for_each(|event| self.loose.push(event.clone()));
+    /// Becomes a copy of `source`, in the buffers of an earlier one. Fails if a `Clone` panics.
+    pub fn copy_from(&mut self, source: &Self) -> Result<(), Fault> {
+        self.cores.drain(source.cores.len().min(self.cores.len())..).for_each(discard);
+        for (copy, core) in self.cores.iter_mut().zip(&source.cores) {
+            if hushed(|| copy.clone_from(core)).is_err() {
+                discard(std::mem::replace(copy, hushed(|| core.clone())?));
+            }
+        }
+        self.loose.drain(..).for_each(discard);
+        self.loose.reserve_exact(source.loose.len() + source.queue.len());
+        hushed(|| {
+            self.cores.extend_from_slice(&source.cores[self.cores.len()..]);
+            self.loose.extend_from_slice(&source.loose);
+            source.queue.for_each(|event| self.loose.push(event.clone()));
+        })
+    }
+
+    /// Replaces each state by a clone, whose memory is this thread's.
+    pub fn rehome(&mut self) {
+        for core in &mut self.cores {
+            discard(hushed(|| std::mem::replace(core, core.clone())));
+        }
+    }
+}
+
+/// What is still here is a copy, or was never part of the run.
+impl<M: Model> Drop for Shard<M> {
+    fn drop(&mut self) {
+        self.cores.drain(..).for_each(discard);
+        if std::mem::needs_drop::<M::Event>() {
+            self.take_events().into_iter().for_each(discard);
+        }
     }
 }
 
@@ -95,29 +123,37 @@ impl<M: Model> Cut<M> {
     /// Deals the LPs out anew. Each event goes to its receiver, wherever it was.
     pub fn regroup(&mut self, assignment: &Arc<Assignment>) {
         let mut shards: Vec<Shard<M>> = assignment.sizes().into_iter().map(Shard::with_room).collect();
-        let (parts, mut counts): (Vec<_>, _) =
-            (self.shards.iter_mut().map(Shard::take_events).collect(), vec![0; shards.len()]);
-        parts.iter().flatten().for_each(|event| counts[assignment.worker(event.header.to)] += 1);
+        let mut counts = vec![0; shards.len()];
+        for shard in &self.shards {
+            let mut count = |event: &Event<M::Event>| counts[assignment.worker(event.header.to)] += 1;
+            shard.loose.iter().for_each(&mut count);
+            shard.queue.for_each(count);
+        }
         shards.iter_mut().zip(counts).for_each(|(shard, count)| shard.loose.reserve_exact(count));
-        for event in parts.into_iter().flatten() {
-            shards[assignment.worker(event.header.to)].loose.push(event);
+        for mut events in self.shards.iter_mut().map(Shard::take_events) {
+            while let Some(event) = events.pop() {
+                shards[assignment.worker(event.header.to)].loose.push(event);
+                give_room_back(&mut events);
+            }
         }
-        for (lp, core) in (0..).zip(self.take_cores()) {
-            shards[assignment.worker(lp)].cores.push(core);
-        }
+        self.take_cores(|lp, core| shards[assignment.worker(lp)].cores.push(core));
+        shards.iter_mut().for_each(|shard| shard.cores.reverse());
         (self.assignment, self.shards) = (assignment.clone(), shards);
     }
 
-    /// In the order of the LPs' numbers.
-    fn take_cores(&mut self) -> impl Iterator<Item = Core<M::State>> + use<M> {
-        let mut shards: Vec<_> = self.shards.drain(..).map(|shard| shard.cores.into_iter()).collect();
-        let assignment = self.assignment.clone();
-        (0..assignment.lps() as u32).filter_map(move |lp| shards[assignment.worker(lp)].next())
+    /// From the last LP to the first.
+    fn take_cores(&mut self, mut take: impl FnMut(u32, Core<M::State>)) {
+        for lp in (0..self.assignment.lps() as u32).rev() {
+            let cores = &mut self.shards[self.assignment.worker(lp)].cores;
+            cores.pop().into_iter().for_each(|core| take(lp, core));
+            give_room_back(cores);
+        }
     }
 
     pub fn take_states(&mut self) -> Vec<M::State> {
         let mut states = Vec::with_capacity(self.assignment.lps());
-        states.extend(self.take_cores().map(|core| core.state));
+        self.take_cores(|_, core| states.push(core.state));
+        states.reverse();
         states
     }
 }

@@ -1,5 +1,10 @@
 //! Why a run fails.
 
+use std::backtrace::Backtrace;
+use std::fmt;
+use std::io::Write;
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use crate::event::MAX_DEPTH;
@@ -21,7 +26,7 @@ pub enum Error {
     #[error("{0}")]
     Unavailable(String),
     /// A handler failed in an event that the sequential run also reaches.
-    #[error("LP {lp} at time {time}: {fault}")]
+    #[error("LP {lp} at time {time}: {fault}{scene}")]
     #[non_exhaustive]
     Model {
         /// The LP whose handler failed.
@@ -30,6 +35,9 @@ pub enum Error {
         time: f64,
         /// What it did.
         fault: Fault,
+        #[doc(hidden)]
+        #[serde(default)]
+        scene: Scene,
     },
     /// The states and pending events do not fit in the memory limit, even with no speculation.
     #[error("the committed states and events need more than the memory limit of {} MiB", *limit as f64 / 1048576.0)]
@@ -62,7 +70,44 @@ impl Error {
     }
 
     pub(crate) fn model(lp: u32, time: f64, fault: Fault) -> Self {
-        Self::Model { lp: lp as usize, time, fault }
+        Self::Model { lp: lp as usize, time, fault, scene: Scene::default() }
+    }
+
+    /// Does for a handler's panic that has committed what Rust's own hook does for any other.
+    pub(crate) fn show_backtrace(&self) {
+        if let Self::Model {
+            lp, fault: Fault::Panic(_), scene: Scene { backtrace: Some(trace), .. }, ..
+        } = self
+        {
+            let _ = write!(std::io::stderr(), "stack backtrace of the panic in LP {lp}:\n{trace}");
+        }
+    }
+}
+
+/// What else is known of a fault. It has no part in comparing errors.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Scene {
+    /// The event and its sender, where the model lets events be shown.
+    pub(crate) event: Option<Box<str>>,
+    #[serde(skip)]
+    pub(crate) backtrace: Option<Arc<Backtrace>>,
+}
+
+impl PartialEq for Scene {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl fmt::Display for Scene {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.event.iter().try_for_each(|event| write!(f, "\n  event: {event}"))
+    }
+}
+
+impl fmt::Debug for Scene {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.event.fmt(f)
     }
 }
 
@@ -102,4 +147,22 @@ pub enum Fault {
         /// What the model declared.
         lookahead: f64,
     },
+    /// It extended a chain of a million events with this delay, which is too small to change a time so large.
+    #[error(
+        "the delay {0:e} is lost to rounding at this time, so {MAX_DEPTH} events in a row did not advance it; \
+         use a longer delay, or start the model's clock nearer 0"
+    )]
+    DelayLost(f64),
+    /// Its state could not be saved before the event, because `Clone` panicked with this message.
+    #[error(
+        "the state's Clone panicked, and a parallel run must be able to clone any state that commits: {0}"
+    )]
+    Unsaved(String),
+}
+
+impl Fault {
+    /// What this is if it came from a state's `Clone`, and not from a handler.
+    pub(crate) fn in_clone(self) -> Self {
+        if let Self::Panic(message) = self { Self::Unsaved(message) } else { self }
+    }
 }

@@ -64,18 +64,24 @@ pub(crate) fn run_delay_ns(thread: libc::pid_t) -> u64 {
     counts.split(' ').nth(1).and_then(|delay| delay.parse().ok()).unwrap_or(0)
 }
 
-/// The machine's memory in bytes, or the limit of the process's control group if that is lower.
-pub(crate) fn usable_memory() -> u64 {
-    // SAFETY: `sysconf` only reads.
-    let physical =
-        unsafe { libc::sysconf(libc::_SC_PHYS_PAGES).max(1) * libc::sysconf(libc::_SC_PAGESIZE) } as u64;
-    let groups = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-    let group = groups.lines().find_map(|line| line.strip_prefix("0::/")).unwrap_or_default();
-    let limit = |group: &std::path::Path| {
-        let file = std::path::Path::new("/sys/fs/cgroup").join(group).join("memory.max");
-        std::fs::read_to_string(file).ok()?.trim().parse::<u64>().ok()
+/// Asks the C library to give free memory back to the system, and from now on to do so sooner.
+pub(crate) fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: these calls take the allocator's locks, and change no block that is in use.
+    unsafe {
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 1 << 20);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 512 << 10);
+        libc::malloc_trim(0);
+    }
+}
+
+/// Keeps the C library from reserving more than about `bytes` of address space for its threads.
+pub(crate) fn limit_arenas(bytes: u64) {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: this only sets a bound.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1 + (bytes >> 26).min(1 << 16) as i32)
     };
-    std::path::Path::new(group).ancestors().filter_map(limit).fold(physical, u64::min)
 }
 
 pub(crate) fn current_cpu() -> Option<usize> {

@@ -5,12 +5,12 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 
-use crate::error::{Error, Fault};
+use crate::error::Fault;
 use crate::event::{Event, Header};
 use crate::model::Model;
 use crate::model::{Context, Cursor, Rules};
 use crate::stats::Trigger;
-use crate::task::{Cpu, Exit, Fiber, Fibers, Ledger, Watch, abort_run, handler_fault};
+use crate::task::{Cpu, Exit, Fiber, Fibers, Ledger, Watch, handler_fault};
 
 /// All that a handler changes in its LP, and so all that a checkpoint holds.
 pub(crate) struct Core<S> {
@@ -56,7 +56,8 @@ struct Frame<M: Model> {
     model: Arc<M>,
     core: *mut Core<M::State>,
     payload: Option<M::Event>,
-    unwound: bool,
+    /// How the handler ended, if it has just unwound.
+    unwound: Option<Fault>,
     /// Whether the handler may go on to further events. See [`Job::sprint`].
     is_sprinting: bool,
 }
@@ -78,6 +79,8 @@ pub(crate) struct Job<M: Model> {
     pub spent_ns: u64,
     /// The share of the modelled cost that the testbed has played out.
     pub played: f64,
+    /// Whether the testbed has ended the handler, and not merely paused it.
+    pub is_given_up: bool,
 }
 
 // SAFETY: the state and the event are `Send`, `load` grants exclusive use of the core and the
@@ -89,7 +92,7 @@ impl<M: Model> Job<M> {
         let mut cx = Context::new(rules);
         cx.bill = billed.then(Box::default);
         let frame =
-            Frame { cx, model, core: ptr::null_mut(), payload: None, unwound: false, is_sprinting: false };
+            Frame { cx, model, core: ptr::null_mut(), payload: None, unwound: None, is_sprinting: false };
         Self {
             frame: NonNull::from(Box::leak(Box::new(frame))),
             paused: None,
@@ -101,6 +104,7 @@ impl<M: Model> Job<M> {
             ends_interval: false,
             spent_ns: 0,
             played: 0.0,
+            is_given_up: false,
         }
     }
 
@@ -139,7 +143,7 @@ impl<M: Model> Job<M> {
         ledger: *mut Ledger,
     ) {
         (self.header, self.lp, self.ledger) = (event.header, lp, ledger);
-        (self.damage, self.spent_ns, self.played) = (Damage::Untouched, 0, 0.0);
+        (self.damage, self.spent_ns, self.played, self.is_given_up) = (Damage::Untouched, 0, 0.0, false);
         let frame = self.frame();
         (frame.core, frame.payload) = (core, Some(event.payload));
         (frame.cx.now, frame.cx.order, frame.cx.lp) =
@@ -161,10 +165,10 @@ impl<M: Model> Job<M> {
         debug_assert_eq!(self.damage, Damage::Untouched);
         self.damage = Damage::Changed;
         self.frame().cx.cpu = fibers.ready().cpu;
-        // SAFETY: `entry` catches every unwind, `drop` leaks a frame in use, and `load` vouches for the ledger.
+        // SAFETY: `entry` catches every unwind, `drop` ends the frames or the process, and `load` vouches for the ledger.
         let exit =
             unsafe { fibers.ready().start(entry::<M>, self.frame.as_ptr().cast(), watch, self.ledger) };
-        if exit == Exit::Returned && !self.frame().unwound {
+        if exit == Exit::Returned && self.frame().unwound.is_none() {
             return Ran::Finished;
         }
         self.settle(fibers.take_ready(), exit, fibers)
@@ -203,6 +207,7 @@ impl<M: Model> Job<M> {
     fn resume(&mut self, fibers: &mut Fibers, watch: Watch) -> Ran {
         let Some((mut fiber, _)) = self.paused.take() else { return Ran::Finished };
         assert!(ptr::eq(fiber.cpu, Cpu::current()), "a suspended event changed threads");
+        fiber.cpu.note_event(self.lp, self.header.key().time());
         // SAFETY: the handler paused on this thread, and the job is still loaded.
         let exit = unsafe { fiber.resume(watch, self.ledger) };
         self.settle(fiber, exit, fibers)
@@ -212,8 +217,9 @@ impl<M: Model> Job<M> {
     fn settle(&mut self, fiber: Fiber, exit: Exit, fibers: &mut Fibers) -> Ran {
         if exit == Exit::Returned {
             fibers.give_back(fiber);
-            if std::mem::take(&mut self.frame().unwound) {
+            if let Some(fault) = self.frame().unwound.take() {
                 self.damage = Damage::Unwound;
+                self.note_fault(fault);
             }
             return Ran::Finished;
         }
@@ -221,18 +227,20 @@ impl<M: Model> Job<M> {
         match exit {
             Exit::PausedAnywhere(trigger) => Ran::Paused(trigger),
             Exit::Refused(bytes) => self.cut_off(Fault::Allocation(bytes), fibers),
-            Exit::Overflowed { discardable: true } => self.cut_off(Fault::StackOverflow, fibers),
-            Exit::Overflowed { discardable: false } => {
-                abort_run(Error::model(self.lp, self.header.key().time(), Fault::StackOverflow))
-            }
+            Exit::Overflowed => self.cut_off(Fault::StackOverflow, fibers),
             _ => Ran::Paused(Trigger::PlatformReturn),
         }
     }
 
     fn cut_off(&mut self, fault: Fault, fibers: &mut Fibers) -> Ran {
         self.discard(fibers);
-        self.context().extras.get_or_insert_default().fault = Some(fault);
+        self.note_fault(fault);
         Ran::Finished
+    }
+
+    fn note_fault(&mut self, fault: Fault) {
+        let (sender, Frame { cx, payload, .. }) = (self.header.sender, self.frame());
+        cx.note_fault(fault, payload.as_ref().map(|payload| (sender, payload)));
     }
 
     /// Only exits made with the gate open lead here.
@@ -268,17 +276,22 @@ impl<M: Model> Job<M> {
     /// Drops whatever the handler sent or emitted.
     pub fn forget_effects(&mut self) {
         let cx = self.context();
-        cx.sends.clear();
+        cx.clear_sends();
         (cx.extras, cx.reached_end) = (None, false);
     }
 }
 
 impl<M: Model> Drop for Job<M> {
     fn drop(&mut self) {
-        if self.paused.is_none() {
-            // SAFETY: `new` leaked this box, and no handler is borrowing it.
-            drop(unsafe { Box::from_raw(self.frame.as_ptr()) });
+        // Any other handler's fiber ends the process here.
+        if let Some((mut fiber, _)) = self.paused.take()
+            && M::PREEMPTIBLE.anywhere
+        {
+            // SAFETY: the model's contract allows it, and the table never drops a core that is still lent.
+            unsafe { fiber.discard_frames() };
         }
+        // SAFETY: `new` leaked this box, and no handler is borrowing it.
+        drop(unsafe { Box::from_raw(self.frame.as_ptr()) });
     }
 }
 
@@ -306,7 +319,7 @@ unsafe extern "C" fn sprint_entry<M: Model, F: FnMut(&mut Job<M>) -> bool>(sprin
         loop {
             (*job).damage = Damage::Changed;
             call_handler(frame);
-            if !(*frame).is_sprinting || (*frame).unwound {
+            if !(*frame).is_sprinting || (*frame).unwound.is_some() {
                 return;
             }
             match catch_unwind(AssertUnwindSafe(|| ((*sprint).reload)(&mut *job))) {
@@ -328,6 +341,7 @@ unsafe fn call_handler<M: Model>(frame: *mut Frame<M>) {
     };
     let (Some(payload), cpu) = (payload, cx.cpu) else { return };
     cx.cursor = core.cursor.word_by_word();
+    cpu.note_event(cx.lp, cx.now);
     let result = catch_unwind(AssertUnwindSafe(|| {
         cpu.enter_application(M::PREEMPTIBLE.anywhere);
         model.handle(&mut core.state, payload, cx);
@@ -335,7 +349,6 @@ unsafe fn call_handler<M: Model>(frame: *mut Frame<M>) {
     cpu.enter_platform(M::PREEMPTIBLE.anywhere);
     core.cursor = cx.cursor.word_by_word();
     if let Err(panic) = result {
-        cx.extras.get_or_insert_default().fault.get_or_insert(handler_fault(panic));
-        *unwound = true;
+        *unwound = Some(handler_fault(panic));
     }
 }

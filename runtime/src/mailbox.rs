@@ -190,6 +190,10 @@ impl<E> Outbox<E> {
         Some((worker, self.batches[worker].take()?))
     }
 
+    pub fn shed(&mut self) {
+        self.spare.clear();
+    }
+
     pub fn recycle(&mut self, batch: Box<Batch<E>>) {
         let bytes = batch.messages.capacity() * size_of::<Message<E>>();
         if self.spare.len() < Self::MOST_SPARE

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use crate::error::Error;
 use crate::insight::{Sample, Timeline};
+use crate::model::ShowEvent;
 use crate::outcome::{Output, Progress};
 
 const PROGRESS_PERIOD: Duration = Duration::from_millis(50);
@@ -21,6 +22,7 @@ pub(crate) struct Observer {
     pub interrupt: Arc<AtomicBool>,
     /// The output that no sink took.
     pub output: Vec<Output>,
+    pub show_event: Option<ShowEvent>,
     pub timeline: Option<Timeline>,
     /// The events that committed and that ran before those that samples count.
     pub earlier: (u64, u64),

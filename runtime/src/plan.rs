@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
-use crate::error::{Error, Fault};
-use crate::hardware::usable_memory;
+use crate::error::Error;
 use crate::job::Core;
+use crate::memory::Memory;
 use crate::model::Model;
 use crate::model::{Context, Cursor, Rules};
+use crate::preempt::Patience;
+use crate::quota;
 use crate::settings::{Executor, Settings, require};
 use crate::task::{Cpu, allocator_is_installed};
 
@@ -14,11 +16,13 @@ pub(crate) struct Plan<M> {
     pub model: Arc<M>,
     pub settings: Settings,
     pub rules: Rules,
+    pub patience: Arc<Patience>,
 }
 
 impl<M> Clone for Plan<M> {
     fn clone(&self) -> Self {
-        Self { model: self.model.clone(), settings: self.settings.clone(), rules: self.rules }
+        let (model, patience) = (self.model.clone(), self.patience.clone());
+        Self { model, settings: self.settings.clone(), rules: self.rules, patience }
     }
 }
 
@@ -33,7 +37,8 @@ impl<M: Model> Plan<M> {
                 "a memory limit needs tickwarp::Allocator as the global allocator".into(),
             ));
         }
-        let memory_limit = settings.max_memory.unwrap_or_else(|| usable_memory() / 10 * 8);
+        let memory_limit =
+            settings.max_memory.unwrap_or(quota::usable_memory(Self::stack_bytes(&settings)) / 10 * 8);
         let lps = model.lps();
         require((1..u32::MAX as usize).contains(&lps), "lps", "a model must have from 1 to 4294967294 LPs")?;
         let needed = lps as u128 * (size_of::<Core<M::State>>() as u128 + 32);
@@ -53,8 +58,22 @@ impl<M: Model> Plan<M> {
             &format!("the model declares {lookahead}; it must be 0 or more"),
         )?;
         // Adding zero turns -0.0, whose bits would sort last, into 0.0.
-        let rules = Rules { lps, until: settings.until + 0.0, lookahead, memory_limit };
-        Ok(Self { model, rules, settings })
+        let rules = Rules { lps, until: settings.until + 0.0, lookahead, memory_limit, show_event: None };
+        Ok(Self { model, rules, settings, patience: Arc::default() })
+    }
+
+    /// About the address space that the run's stacks take.
+    fn stack_bytes(settings: &Settings) -> u64 {
+        (settings.cores() as u64 + 1).saturating_mul(2 * settings.stack_size as u64 + (2 << 20))
+    }
+
+    /// The memory of this process, in which `ranks` ranks have `cores` cores and `lps` LPs in all.
+    pub fn parallel_memory(&self, ranks: usize, cores: usize, lps: usize) -> Arc<Memory> {
+        let limit = self
+            .settings
+            .max_memory
+            .map_or(self.rules.memory_limit, |each| each.saturating_mul(ranks as u64));
+        Arc::new(Memory::new(limit, limit / 16 + (256 << 10) * cores as u64 + 32 * lps as u64))
     }
 
     /// The stack for engine code, which clones and drops states just as a handler may.
@@ -68,13 +87,8 @@ impl<M: Model> Plan<M> {
 
     /// Runs `Model::init` for one LP. Its effects are left in `cx`.
     pub fn init_lp(&self, lp: u32, cx: &mut Context<M>) -> Core<M::State> {
-        (cx.now, cx.order, cx.lp, cx.cursor) = (0.0, 0, lp, Cursor::new(self.settings.seed, lp));
+        cx.begin(lp, 0, 0);
+        cx.cursor = Cursor::new(self.settings.seed, lp);
         Core { state: self.model.init(cx), cursor: cx.cursor.clone() }
     }
-}
-
-/// The error for a handler that ended with `fault`. One that it noted in its context came first.
-pub(crate) fn handler_error<M: Model>(cx: &mut Context<M>, fault: Fault) -> Error {
-    let noted = cx.extras.as_mut().and_then(|extras| extras.fault.take());
-    Error::model(cx.lp, cx.now, noted.unwrap_or(fault))
 }

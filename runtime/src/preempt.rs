@@ -1,5 +1,8 @@
 //! When preemption is worth its cost.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
 use crate::calibration::Calibration;
 use crate::settings::Preempt;
 
@@ -71,6 +74,29 @@ impl Policy {
         let discards =
             if self.mode == Preempt::Auto { ticks || doorbell } else { polls && (is_coarse || ticks) };
         Stance { polls, discards, doorbell, tick_ns: if ticks { (costs.period * 1e3) as u64 } else { 0 } }
+    }
+}
+
+/// How long a doomed handler that is not preemptible anywhere gets to end by itself. The other way
+/// to end it is unwinding, which its destructors and its `catch_unwind` would see.
+#[derive(Debug, Default)]
+pub(crate) struct Patience {
+    /// How many handlers have outlasted it. Each shortens it, since the model has borne their unwinding.
+    losses: AtomicU64,
+}
+
+impl Patience {
+    const FIRST_NS: u64 = 1_000_000_000;
+
+    /// `usual_ns` is a time that the model's events are known to take.
+    pub fn ns(&self, usual_ns: u64) -> u64 {
+        let ns = (Self::FIRST_NS >> (2 * self.losses.load(Relaxed).min(31))).max(usual_ns.saturating_mul(16));
+        // The watchdog could not keep a shorter one.
+        if ns < Self::FIRST_NS / 100 { 0 } else { ns }
+    }
+
+    pub fn lose(&self) {
+        self.losses.fetch_add(1, Relaxed);
     }
 }
 

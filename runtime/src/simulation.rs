@@ -32,11 +32,7 @@ pub struct Simulation<M> {
 impl<M: Model> Simulation<M> {
     /// A run of `model` on as many CPUs as pay, until no event is left.
     pub fn new(model: M) -> Self {
-        Self::with_settings(Arc::new(model), Settings::default())
-    }
-
-    pub(crate) fn with_settings(model: Arc<M>, settings: Settings) -> Self {
-        Self { model, settings, observer: Observer::default() }
+        Self { model: Arc::new(model), settings: Settings::default(), observer: Observer::default() }
     }
 
     fn set(mut self, change: impl FnOnce(&mut Settings)) -> Self {
@@ -104,7 +100,7 @@ impl<M: Model> Simulation<M> {
     }
 
     /// The most heap that the run may hold in one process. Near it the engine speculates less.
-    /// The default is 80% of the machine's memory.
+    /// The default is 80% of what the machine, the control group and `ulimit` allow.
     pub fn max_memory(self, bytes: u64) -> Self {
         self.set(|settings| settings.max_memory = Some(bytes))
     }
@@ -183,18 +179,24 @@ impl<M: Model> Simulation<M> {
     /// # Errors
     /// For a bad setting, a facility that the machine lacks, a handler's fault in an event that
     /// commits, or a population that outgrows the memory limit.
+    ///
+    /// A stack overflow is an error only in a handler that is [preemptible
+    /// anywhere](crate::Preemptible::anywhere). Any other names its LP and ends the process.
     pub fn run(self) -> Result<Outcome<M::State>, Error> {
         let (plan, observer) = self.prepare()?;
-        match plan.settings.executor.clone() {
+        let outcome = match plan.settings.executor.clone() {
             Executor::Sequential => executor::sequential::run(plan, observer),
             _ if plan.settings.why_optimistic().is_none() => executor::auto::run(plan, observer),
             Executor::Threads(_) => executor::threads::run(plan, observer),
             Executor::Testbed(testbed) => executor::testbed::run(plan, observer, &testbed),
-        }
+        };
+        outcome.inspect_err(Error::show_backtrace)
     }
 
     pub(crate) fn prepare(mut self) -> Result<(Plan<M>, Observer), Error> {
         self.observer.timeline = self.settings.recording.is_on().then(Timeline::default);
-        Ok((Plan::new(self.model, self.settings)?, self.observer))
+        let mut plan = Plan::new(self.model, self.settings)?;
+        plan.rules.show_event = self.observer.show_event;
+        Ok((plan, self.observer))
     }
 }

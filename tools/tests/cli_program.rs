@@ -31,6 +31,8 @@ struct Clock {
     break_at: Option<u64>,
     #[arg(long)]
     hang: bool,
+    #[arg(long)]
+    overflow_at: Option<u64>,
     // The engine gained a flag of this name after the first release.
     #[arg(long, default_value_t = 60)]
     sync: u32,
@@ -40,6 +42,10 @@ struct Clock {
     tag: Vec<String>,
     #[arg(short, long, action = clap::ArgAction::Count)]
     verbose: u8,
+}
+
+fn recurse(depth: u64) -> u64 {
+    if std::hint::black_box(depth) == u64::MAX { 0 } else { std::hint::black_box(recurse(depth + 1)) + 1 }
 }
 
 impl Model for Clock {
@@ -58,6 +64,9 @@ impl Model for Clock {
     fn handle(&self, hours: &mut u64, _: &(), cx: &mut Context<Self>) {
         *hours += 1;
         assert!(Some(*hours) != self.break_at, "the spring broke");
+        if Some(*hours) == self.overflow_at {
+            recurse(0);
+        }
         if self.hang {
             println!("stuck");
             loop {
@@ -240,6 +249,10 @@ fn a_signal_reports_what_had_committed() {
         ("--sequential", &[libc::SIGINT][..]),
         ("--workers 2", &[libc::SIGTERM]),
         ("--replications 5", &together),
+        ("", &[libc::SIGHUP]),
+        ("", &[libc::SIGUSR1]),
+        ("", &[libc::SIGUSR2]),
+        ("", &[libc::SIGXCPU]),
     ] {
         let mut command = clock(&format!("--end inf --json {flags}"));
         let mut child = Running::start(command.stdout(Stdio::piped()).stderr(Stdio::piped()));
@@ -247,7 +260,7 @@ fn a_signal_reports_what_had_committed() {
         assert_eq!(lines.next().unwrap().unwrap(), "hour 1");
         signals.iter().for_each(|&signal| child.signal(signal));
         let emitted = 1 + lines.count();
-        assert_eq!(child.wait(|_| ()).code(), Some(130), "{flags}");
+        assert!(child.wait(|_| ()).signal().is_some_and(|signal| signals.contains(&signal)), "{flags}");
         let record: Value = serde_json::from_reader(child.0.stdout.take().unwrap()).unwrap();
         assert_eq!([&record["end_reason"], &record["config"]["end"]], ["interrupted", "inf"]);
         assert_eq!([&record["committed"], &record["results"]["hours"]], [emitted; 2], "{flags}");
@@ -261,6 +274,40 @@ fn a_signal_reports_what_had_committed() {
     lines.next();
     child.signal(libc::SIGINT);
     assert!(lines.any(|line| line.contains("interrupted")));
+}
+
+fn nohup_is_obeyed_and_a_kill_leaves_no_draft() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut command = Command::new("sh");
+    command
+        .args(["-c", "trap '' HUP; exec \"$0\" --end inf --quiet --output out"])
+        .arg(clock("").get_program());
+    let mut child = Running::start(command.env(ROLE, "clock").current_dir(&folder).stderr(Stdio::piped()));
+    let mut log = BufReader::new(child.0.stderr.take().unwrap()).lines().map(Result::unwrap);
+    assert!(log.next().unwrap().starts_with("progress: time "));
+    child.signal(libc::SIGHUP);
+    assert!(log.next().unwrap().contains("events, after 10 seconds"));
+    child.signal(libc::SIGKILL);
+    child.wait(|_| ());
+    assert_eq!(folder.path().read_dir().unwrap().count(), 0);
+}
+
+fn a_fault_shows_its_event_and_its_backtrace() {
+    for flags in ["--sequential", "", "--sync optimistic", "check"] {
+        let mut command = clock(&format!("{flags} --quiet --break-at 2"));
+        fails(command.env_remove("RUST_BACKTRACE"), 1, &["the spring broke", "\n  event: null, from LP 0"]);
+        let ran = run(command.env("RUST_BACKTRACE", "1"));
+        assert!(
+            ran.err.contains("backtrace of the panic in LP 0") && ran.err.contains("Model>::handle"),
+            "{ran:?}"
+        );
+    }
+}
+
+fn an_overflow_loses_no_earlier_line() {
+    let ran = run(&mut clock("--sequential --end 9 --overflow-at 4"));
+    assert_eq!((ran.code, &*ran.out), (Some(1), THREE_HOURS));
+    assert!(ran.err.starts_with("error: LP 0 at time 4: the handler overflowed"), "{ran:?}");
 }
 
 fn a_second_signal_kills_a_run_that_is_stuck() {
@@ -290,6 +337,9 @@ fn main() -> ExitCode {
         a_zero_delay_cycle_hits_its_limit,
         a_signal_reports_what_had_committed,
         a_second_signal_kills_a_run_that_is_stuck,
+        nohup_is_obeyed_and_a_kill_leaves_no_draft,
+        a_fault_shows_its_event_and_its_backtrace,
+        an_overflow_loses_no_earlier_line,
     ];
     match std::env::var(ROLE).as_deref() {
         Ok("clock") => cli::main::<Clock>(),

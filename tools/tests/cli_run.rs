@@ -207,7 +207,7 @@ fn the_progress_bar_shows_on_a_terminal_only() {
     }
     assert!(seen.contains("0%") && seen.contains("time "), "{seen}");
     shown.signal(libc::SIGINT);
-    assert_eq!(shown.wait(|_| ()).code(), Some(130));
+    assert_eq!(std::os::unix::process::ExitStatusExt::signal(&shown.wait(|_| ())), Some(libc::SIGINT));
 
     piped.signal(libc::SIGKILL);
     assert_eq!(std::io::read_to_string(piped.0.stderr.take().unwrap()).unwrap(), "");

@@ -31,6 +31,16 @@ fn every_bundled_model_passes_check() {
     });
 }
 
+#[test]
+fn a_check_that_saw_too_little_is_no_pass() {
+    for (end, reason) in [(0, "no event ran"), (20, "no event went from one LP to another")] {
+        let record = json(&mut tickwarp(&format!("check kvstore --keys 100 --end {end}")));
+        let verdict = record["verdict"].as_str().unwrap();
+        assert!(verdict.starts_with("check inconclusive") && verdict.contains(reason), "{verdict}");
+        assert_eq!(record["conclusive"], false);
+    }
+}
+
 fn traced(flags: &str) -> (Value, Value) {
     let folder = tempfile::tempdir().unwrap();
     let run = json(tickwarp(&format!("run phold {flags} --trace trace.json")).current_dir(&folder));

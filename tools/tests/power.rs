@@ -175,7 +175,7 @@ fn a_signal_restores_the_settings() {
         let before = tree.settings();
         let mut running = endless_run(&tree);
         running.signal(signal);
-        assert!(running.wait(|_| {}).code().is_some(), "it was killed");
+        assert_eq!(std::os::unix::process::ExitStatusExt::signal(&running.wait(|_| {})), Some(signal));
         assert_eq!(tree.settings(), before);
     }
 }

@@ -15,7 +15,7 @@ use super::launcher;
 use super::program::Program;
 use super::run::{self, RUN_ONLY, Verb};
 use super::spelling::find_flag;
-use super::{calibrate, doctor};
+use super::{calibrate, doctor, signals};
 use crate::error::Error;
 
 type Action = fn(&ArgMatches) -> Result<(), Error>;
@@ -24,7 +24,8 @@ type Perform<'a> = dyn Fn(Verb, &Blueprint, &Arguments) -> Result<(), Failure> +
 /// The whole `main` of a program with one model.
 ///
 /// It serves `PROGRAM [run] [flags]`, `PROGRAM check [flags]`, `PROGRAM calibrate` and
-/// `PROGRAM doctor`. It takes over SIGINT and SIGTERM, so return its exit code from `main`.
+/// `PROGRAM doctor`. Return its exit code from `main`. After Ctrl-C or another signal that ends a
+/// run, the process dies by that signal as it exits.
 pub fn main<P: Program>() -> ExitCode {
     App { names_models: false, ..App::new(P::NAME) }.model::<P>().main()
 }
@@ -60,8 +61,7 @@ impl App {
         self
     }
 
-    /// Does what the process's arguments ask. It takes over SIGINT and SIGTERM, so return its
-    /// exit code from `main`.
+    /// Does what the process's arguments ask. Return its exit code from `main`, as for [`main`].
     pub fn main(self) -> ExitCode {
         let words: Vec<OsString> = std::env::args_os().skip(1).collect();
         #[cfg(feature = "mpi")]
@@ -71,7 +71,9 @@ impl App {
                 self.dispatch(&words, &|verb, model, arguments| perform(cluster, verb, model, arguments))
             });
         }
-        self.dispatch(&words, &run::perform).map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+        let code = self.dispatch(&words, &run::perform).map_or_else(Failure::report, |()| ExitCode::SUCCESS);
+        signals::pass_on_at_exit();
+        code
     }
 
     fn dispatch(&self, words: &[OsString], perform: &Perform) -> Result<(), Failure> {

@@ -8,12 +8,12 @@ use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 use clap::error::ErrorKind;
-use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches, Command};
 use serde_json::Value;
 
 use super::config;
 use super::failure::Failure;
+use super::flags::is_given;
 use super::spelling::{self, find_flag, is_key, is_switch};
 use crate::error::Error;
 
@@ -71,7 +71,8 @@ impl Arguments {
     /// Whether the flag `--key` was typed, as against defaulted or read from the file.
     pub fn is_typed(&self, key: &str) -> bool {
         !self.is_from_file(key)
-            && find_flag(&self.command, key).is_some_and(|flag| is_given(&self.matches, flag))
+            && find_flag(&self.command, key)
+                .is_some_and(|flag| is_given(&self.matches, flag.get_id().as_str()))
     }
 
     fn is_from_file(&self, key: &str) -> bool {
@@ -91,10 +92,6 @@ impl Arguments {
             _ => failure,
         }
     }
-}
-
-pub(super) fn is_given(matches: &ArgMatches, flag: &Arg) -> bool {
-    matches.value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine)
 }
 
 /// Ties negative numbers to their flags, in more spellings than clap knows, and resolves
@@ -150,7 +147,7 @@ fn read_entries(
         let spell = |value: &Value| spelling::words(&flag, value).map_err(|cause| bad_key(file, &key, cause));
         so_far.extend(spell(&value)?);
         try_incomplete(command, &so_far).map_err(|error| bad_key(file, &key, gist(&error)))?;
-        if is_given(typed, &flag) {
+        if is_given(typed, flag.get_id().as_str()) {
             // A flag replaces the file's value, but only the named entries of a table.
             let Value::Object(table) = &mut value else { continue };
             for entry in typed.get_raw(flag.get_id().as_str()).into_iter().flatten() {
@@ -173,6 +170,9 @@ fn advise(command: &Command, unknown: &str, value: &Value) -> String {
         .map(|key| (strsim::jaro_winkler(&spelled, key), key))
         .max_by(|a, b| a.0.total_cmp(&b.0));
     match nearest {
+        _ if config::stray_character(unknown).is_some() => {
+            format!("it has {}", config::stray_character(unknown).unwrap_or_default())
+        }
         _ if spelled == "version" => "did you mean `format`?".into(),
         Some((likeness, key)) if likeness > 0.8 && (!value.is_object() || key == "cost") => {
             format!("did you mean `{key}`?")

@@ -4,7 +4,9 @@ use std::path::Path;
 
 use serde_json::{Map, Value};
 
+use super::exact;
 use crate::files::read_text;
+use crate::stored::whole_number;
 
 /// The version of both formats.
 pub(super) const FORMAT: u64 = 1;
@@ -18,7 +20,10 @@ pub(super) type Table = Map<String, Value>;
 pub(super) fn read(path: &Path, model: &str) -> Result<Table, String> {
     let text = read_text(path)?;
     let is_json = text.trim_start().starts_with('{') || path.extension().is_some_and(|end| end == "json");
-    parse(&text, is_json, model).map_err(|cause| format!("{}: {}", path.display(), cause.trim_end()))
+    let mut table =
+        parse(&text, is_json, model).map_err(|cause| format!("{}: {}", path.display(), cause.trim_end()))?;
+    exact::restore(&mut table);
+    Ok(table)
 }
 
 fn parse(text: &str, is_json: bool, model: &str) -> Result<Table, String> {
@@ -27,11 +32,17 @@ fn parse(text: &str, is_json: bool, model: &str) -> Result<Table, String> {
         return Err("it is empty".into());
     }
     let mut table: Table = if is_json {
-        serde_json::from_str(text).map_err(|cause| format!("not valid JSON: {cause}"))?
+        let failure =
+            |cause: serde_json::Error| explain(text, cause.line(), format!("not valid JSON: {cause}"));
+        serde_json::from_str(text).map_err(failure)?
     } else {
-        table_from_toml(text.parse().map_err(|cause: toml::de::Error| cause.to_string())?)
+        let failure = |cause: toml::de::Error| {
+            let before = &text.as_bytes()[..cause.span().map_or(0, |span| span.start.min(text.len()))];
+            explain(text, 1 + before.iter().filter(|&&byte| byte == b'\n').count(), cause.to_string())
+        };
+        table_from_toml(text.parse().map_err(failure)?)
     };
-    match table.shift_remove("format").map(|format| format.as_u64()) {
+    match table.shift_remove("format").map(|format| whole_number(&format)) {
         None | Some(Some(1..=FORMAT)) => {}
         Some(Some(newer @ 1..)) => {
             return Err(format!(
@@ -56,6 +67,39 @@ fn parse(text: &str, is_json: bool, model: &str) -> Result<Table, String> {
         Some(_) => Err("`config` cannot be a key: one file cannot include another".into()),
         None => Ok(table),
     }
+}
+
+/// A parser's message speaks of what it expected, which misleads where the line looks right.
+fn explain(text: &str, line: usize, message: String) -> String {
+    let unquoted = text
+        .lines()
+        .nth(line.saturating_sub(1))
+        .unwrap_or_default()
+        .split('"')
+        .step_by(2)
+        .collect::<String>();
+    match stray_character(unquoted.split('#').next().unwrap_or_default()) {
+        Some(stray) => format!("line {line} has {stray}"),
+        None => message,
+    }
+}
+
+/// Names the first character of `text` that word processors and web pages put for a plain one.
+pub(super) fn stray_character(text: &str) -> Option<String> {
+    text.chars().filter(|letter| !letter.is_ascii()).find_map(|letter| {
+        let (name, remedy) = match letter {
+            '\u{a0}' | '\u{2007}' | '\u{202f}' => ("a no-break space", "type a plain space in its place"),
+            '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}' => {
+                ("an invisible character", "delete it")
+            }
+            '\u{2010}'..='\u{2015}' | '\u{2212}' => ("a typographic dash", "type - in its place"),
+            '\u{2018}'..='\u{201f}' | '«' | '»' => ("a curly quote", "type \" in its place"),
+            '\u{ff01}'..='\u{ff5e}' => ("a full-width character", "type the plain one in its place"),
+            _ if letter.is_whitespace() => ("an unusual space", "type a plain space in its place"),
+            _ => return None,
+        };
+        Some(format!("{name} (U+{:04X}); {remedy}", u32::from(letter)))
+    })
 }
 
 fn table_from_toml(table: toml::Table) -> Table {

@@ -25,8 +25,8 @@ impl Destinations {
             let Some(path) = path else { return Ok(None) };
             let file = PendingFile::open(path).map_err(|cause| Error::setting(name, cause))?;
             let resolved = resolve(path);
-            let is_device = resolved.exists() && !resolved.is_file();
-            if let Some((other, _)) = taken.iter().find(|(_, path)| *path == resolved && !is_device) {
+            if let Some((other, _)) = taken.iter().find(|(_, path)| *path == resolved && !file.is_in_place())
+            {
                 return Err(Error::setting(
                     name,
                     format!("{} is also the file of --{other}", path.display()),

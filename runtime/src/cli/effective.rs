@@ -6,9 +6,10 @@ use std::ffi::OsStr;
 use clap::Arg;
 use serde_json::Value;
 
-use super::arguments::{Arguments, is_given};
+use super::arguments::Arguments;
 use super::config::{Table, real};
-use super::flags::SYNC_ID;
+use super::exact;
+use super::flags::{QUIET_ID, SYNC_ID, is_given};
 use super::spelling::{self, is_key, is_list, is_switch};
 use super::values::cost_table;
 use crate::settings::{Executor, Settings};
@@ -20,9 +21,9 @@ const NOT_SAVED: [&str; 6] = ["config", "json", "output", "report", "trace", "re
 pub(super) fn configuration(arguments: &Arguments, settings: &Settings) -> Table {
     let mut parser = arguments.command.clone();
     let mut table = Table::new();
-    for flag in arguments.command.get_arguments().filter(|flag| is_key(flag)) {
+    for flag in arguments.command.get_arguments().filter(|flag| is_key(flag) && flag.get_id() != QUIET_ID) {
         let Some(key) = flag.get_long().filter(|key| !NOT_SAVED.contains(key)) else { continue };
-        let given = is_given(&arguments.matches, flag);
+        let given = is_given(&arguments.matches, flag.get_id().as_str());
         let value = match (key, &settings.executor) {
             ("end", _) => real(settings.until),
             ("sequential", executor) => (*executor == Executor::Sequential).into(),
@@ -44,6 +45,7 @@ pub(super) fn configuration(arguments: &Arguments, settings: &Settings) -> Table
             table.insert(key.to_owned(), value);
         }
     }
+    exact::protect(&mut table);
     table
 }
 

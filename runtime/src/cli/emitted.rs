@@ -19,6 +19,7 @@ struct Shared {
     batch: Vec<u8>,
     out: Box<dyn Write + Send>,
     bar: Bar,
+    shares_the_log: bool,
     failure: Option<io::Error>,
     file: Option<FileWriter>,
 }
@@ -32,8 +33,21 @@ struct FileWriter {
 
 impl Lines {
     pub fn to_stream(out: impl Write + Send + 'static, bar: Bar) -> Self {
-        let shared = Shared { batch: Vec::new(), out: Box::new(out), bar, failure: None, file: None };
+        let shared = Shared {
+            batch: Vec::new(),
+            out: Box::new(out),
+            bar,
+            shares_the_log: false,
+            failure: None,
+            file: None,
+        };
         Self(Arc::new(Mutex::new(shared)))
+    }
+
+    pub fn to_standard_error(bar: Bar) -> Self {
+        let lines = Self::to_stream(io::stderr(), bar);
+        lines.lock().shares_the_log = true;
+        lines
     }
 
     pub fn to_file(file: PendingFile, bar: Bar) -> Result<Self, Error> {
@@ -93,6 +107,9 @@ impl Lines {
 impl Shared {
     fn flush(&mut self) {
         if !self.batch.is_empty() && self.failure.is_none() {
+            if self.shares_the_log {
+                self.bar.keep_out_of_logs();
+            }
             self.failure =
                 self.bar.suspend(|| self.out.write_all(&self.batch).and_then(|()| self.out.flush())).err();
         }

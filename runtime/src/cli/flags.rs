@@ -6,7 +6,7 @@
 use std::path::PathBuf;
 
 use clap::parser::ValueSource;
-use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
+use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
 use serde_json::Value;
 
 use super::values::{self, one_of};
@@ -21,8 +21,9 @@ const TRACE_SPANS: usize = 200_000;
 
 const ENGINE_HEADING: &str = "Engine (these never change the answer)";
 
-/// No field of a model can have this name.
+/// No field of a model can have these names.
 pub(super) const SYNC_ID: &str = "engine sync";
+pub(super) const QUIET_ID: &str = "engine quiet";
 
 // Every exclusion is declared to clap, which is how a flag knows which keys of a config file to displace.
 const ONE_THREAD: [&str; 2] = ["sequential", "record_profile"];
@@ -43,6 +44,8 @@ pub(super) struct Flags {
     testbed: TestbedFlags,
     #[arg(skip)]
     sync: Option<SyncMode>,
+    #[arg(skip)]
+    pub is_quiet: bool,
 }
 
 #[derive(Args)]
@@ -110,7 +113,7 @@ struct EngineFlags {
     /// Events between saves of an LP's state
     #[arg(long, value_name = "auto|N", default_value = "auto", value_parser = values::checkpoint)]
     checkpoint: Checkpoint,
-    /// Most heap for one process, such as 512MiB [default: 80% of the machine's memory]
+    /// Most heap for one process, such as 512MiB [default: 80% of what the machine or the job allows]
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     max_memory: Option<u64>,
     /// Stack of a handler
@@ -193,14 +196,23 @@ struct TestbedFlags {
 }
 
 /// The flags that models may have had a name for first. Each yields to a model's own.
-fn later_flags() -> [Arg; 1] {
+fn later_flags() -> [Arg; 2] {
     let sync = Arg::new(SYNC_ID)
         .long("sync")
         .value_name("MODE")
         .default_value("auto")
         .value_parser(one_of::<SyncMode>(&["auto", "optimistic"]))
         .help("auto runs alone, in safe windows or by Time Warp, whichever is fastest; optimistic is Time Warp throughout");
-    [sync.help_heading(ENGINE_HEADING)]
+    let quiet = Arg::new(QUIET_ID)
+        .long("quiet")
+        .action(ArgAction::SetTrue)
+        .help("Print no summary and no progress, so that the output is the model's alone");
+    [sync.help_heading(ENGINE_HEADING), quiet.help_heading("Output")]
+}
+
+/// Whether the flag with this id exists, and was typed or in the config file.
+pub(super) fn is_given(matches: &ArgMatches, id: &str) -> bool {
+    matches.ids().any(|known| known == id) && matches.value_source(id) == Some(ValueSource::CommandLine)
 }
 
 impl Flags {
@@ -220,16 +232,15 @@ impl Flags {
     }
 
     pub fn read(matches: &ArgMatches) -> Result<Self, clap::Error> {
-        let is_given = |id: &str| matches.value_source(id) == Some(ValueSource::CommandLine);
-        let has_sync = matches.ids().any(|id| id == SYNC_ID) && is_given(SYNC_ID);
-        let sync = has_sync.then(|| matches.get_one::<SyncMode>(SYNC_ID).copied()).flatten();
+        let is_given = |id: &str| is_given(matches, id);
+        let sync = is_given(SYNC_ID).then(|| matches.get_one::<SyncMode>(SYNC_ID).copied()).flatten();
         let implied = (is_given("throttle") || is_given("controllers")).then_some(SyncMode::Optimistic);
-        Ok(Self { sync: sync.or(implied), ..Self::from_arg_matches(matches)? })
+        Ok(Self { sync: sync.or(implied), is_quiet: is_given(QUIET_ID), ..Self::from_arg_matches(matches)? })
     }
 
     /// Checked settings. Without `--end`, the end time is still to be filled in.
     pub fn settings(&self) -> Result<Settings, Error> {
-        let Self { run, output, engine, power, testbed, sync } = self;
+        let Self { run, output, engine, power, testbed, sync, .. } = self;
         let settings = Settings {
             until: run.end.unwrap_or(f64::INFINITY),
             seed: run.seed,

@@ -7,10 +7,10 @@ use std::sync::atomic::AtomicBool;
 use clap::{ArgMatches, Args, Command, FromArgMatches};
 use serde_json::Value;
 
-use super::check::{self, Length};
+use super::check::{self, Length, Verdict};
 use super::digest;
 use super::failure::Failure;
-use super::program::Program;
+use super::program::{Program, simulation};
 #[cfg(feature = "mpi")]
 use crate::cluster::Cluster;
 use crate::conduct::Conduct;
@@ -19,7 +19,6 @@ use crate::insight::Insight;
 use crate::observer::Observer;
 use crate::outcome::{EndReason, Outcome};
 use crate::settings::Settings;
-use crate::simulation::Simulation;
 use crate::stats::Stats;
 
 /// A model that has yet to get its parameters.
@@ -47,8 +46,8 @@ pub(super) trait Runnable {
         observer: Observer,
     ) -> Result<Option<Finished>, Error>;
 
-    /// Gives the verdict to print.
-    fn check(&self, settings: Settings, length: Length, interrupt: Arc<AtomicBool>) -> Result<String, Error>;
+    fn check(&self, settings: Settings, length: Length, interrupt: Arc<AtomicBool>)
+    -> Result<Verdict, Error>;
 }
 
 /// An outcome, with the states reduced to their digest and the model's figures.
@@ -77,7 +76,7 @@ fn build<P: Program>(matches: &ArgMatches, end: Option<f64>) -> Result<Job, Fail
 
 impl<P: Program> Runnable for Arc<P> {
     fn execute(&self, settings: Settings, observer: Observer) -> Result<Finished, Error> {
-        finish(&**self, Simulation { model: Arc::clone(self), settings, observer }.run()?)
+        finish(&**self, simulation(self, settings, observer).run()?)
     }
 
     #[cfg(feature = "mpi")]
@@ -87,11 +86,16 @@ impl<P: Program> Runnable for Arc<P> {
         settings: Settings,
         observer: Observer,
     ) -> Result<Option<Finished>, Error> {
-        let outcome = cluster.run(Simulation { model: Arc::clone(self), settings, observer })?;
+        let outcome = cluster.run(simulation(self, settings, observer))?;
         outcome.map(|outcome| finish(&**self, outcome)).transpose()
     }
 
-    fn check(&self, settings: Settings, length: Length, interrupt: Arc<AtomicBool>) -> Result<String, Error> {
+    fn check(
+        &self,
+        settings: Settings,
+        length: Length,
+        interrupt: Arc<AtomicBool>,
+    ) -> Result<Verdict, Error> {
         check::run(Arc::clone(self), settings, length, interrupt)
     }
 }

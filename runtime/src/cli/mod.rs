@@ -67,6 +67,7 @@ pub(crate) mod digest;
 mod doctor;
 mod effective;
 mod emitted;
+mod exact;
 mod failure;
 mod flags;
 mod job;

@@ -1,11 +1,17 @@
 //! What a model adds to get the command line.
 
+use std::any::Any;
+use std::sync::Arc;
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::error::Error;
 use crate::model::Model;
+use crate::observer::Observer;
 use crate::outcome::Outcome;
+use crate::settings::Settings;
+use crate::simulation::Simulation;
 
 /// A [`Model`] that can be set up from flags and can report its own figures.
 ///
@@ -29,6 +35,25 @@ pub trait Program: Model<State: Serialize + DeserializeOwned, Event: Serialize +
     /// Told the effective end time before the run. The default does nothing.
     fn set_end(&mut self, _end: f64) {}
 
-    /// The model's own figures: a flat struct of numbers.
+    /// The model's own figures: a struct of numbers, which may hold further structs and lists.
     fn results(&self, outcome: &Outcome<Self::State>) -> impl Serialize;
+}
+
+/// A run whose errors show the event.
+pub(super) fn simulation<P: Program>(
+    model: &Arc<P>,
+    settings: Settings,
+    mut observer: Observer,
+) -> Simulation<P> {
+    observer.show_event = Some(show_event::<P>);
+    Simulation { model: Arc::clone(model), settings, observer }
+}
+
+pub(super) fn show_event<P: Program>(event: &dyn Any) -> String {
+    let json = event.downcast_ref::<P::Event>().and_then(|event| serde_json::to_string(event).ok());
+    json.map_or("(not printable)".into(), |json| clip(json, 300))
+}
+
+pub(super) fn clip(text: String, most_letters: usize) -> String {
+    text.char_indices().nth(most_letters).map(|(end, _)| format!("{}...", &text[..end])).unwrap_or(text)
 }

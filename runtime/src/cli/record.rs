@@ -2,9 +2,10 @@
 
 use serde_json::{Value, json};
 
+use super::check::Verdict;
 use super::config::{FORMAT, Table, real};
 use super::job::Finished;
-use super::replications;
+use super::{exact, replications};
 use crate::conduct::{Conduct, Way};
 use crate::outcome::EndReason;
 
@@ -27,8 +28,8 @@ impl Heading {
     }
 }
 
-pub(super) fn of_check(heading: Heading, verdict: String) -> Value {
-    heading.above(table(json!({ "verdict": verdict })))
+pub(super) fn of_check(heading: Heading, verdict: &Verdict) -> Value {
+    heading.above(table(json!({ "verdict": verdict.text, "conclusive": verdict.is_conclusive })))
 }
 
 /// The top level describes the first of `runs`. `first_seed` is given for replications.
@@ -52,6 +53,7 @@ pub(super) fn of_runs(heading: Heading, runs: &[Finished], first_seed: Option<u6
         }
         let listed = runs.iter().enumerate().map(|(index, run)| {
             let mut entry = table(json!({ "seed": first_seed + index as u64 }));
+            entry.extend(exact::digits(&entry["seed"]).map(|digits| ("exact_seed".into(), digits.into())));
             entry.extend(answer(run));
             Value::from(entry)
         });

@@ -7,20 +7,55 @@ use super::config::Table;
 
 pub(super) const CONFIDENCE: f64 = 0.95;
 
-/// For each numeric result: its `mean`, the `half_width` of its Student-t interval (null from a
-/// single run), and the `count` of runs in which it was a number.
+/// For each result: its `mean`, the `half_width` of its Student-t interval (null from a single run),
+/// and the `count` of runs in which it was a number. Those inside another are named like `a.b[0]`.
 pub(super) fn intervals(runs: &[&Value]) -> Table {
-    let mut intervals = Table::new();
-    for (name, value) in runs.iter().filter_map(|run| run.as_object()).flatten() {
-        if value.is_number() && !intervals.contains_key(name) {
-            let sample: Vec<f64> = runs.iter().filter_map(|run| run[name].as_f64()).collect();
-            intervals.insert(name.clone(), interval(&sample));
+    let mut samples = Table::new();
+    for run in runs {
+        let mut figures = Table::new();
+        match run {
+            Value::Object(fields) => {
+                // A result at the top keeps its name, whatever else would have it.
+                let is_flat = |value: &Value| !value.is_object() && !value.is_array();
+                figures.extend(fields.clone().into_iter().filter(|(_, value)| is_flat(value)));
+                let nested = fields.iter().filter(|(_, value)| !is_flat(value));
+                nested.for_each(|(name, value)| flatten(name.clone(), value, &mut figures));
+            }
+            other => flatten("value".into(), other, &mut figures),
+        }
+        for (name, value) in figures {
+            let sample =
+                samples.entry(name).or_insert(json!([])).as_array_mut().expect("it was made an array");
+            sample.extend(value.as_f64().or(value.as_bool().map(f64::from)).map(Value::from));
         }
     }
-    intervals
+    let numbers = |sample: &Value| {
+        sample.as_array().into_iter().flatten().filter_map(Value::as_f64).collect::<Vec<_>>()
+    };
+    samples.into_iter().map(|(name, sample)| (name, interval(&numbers(&sample)))).collect()
+}
+
+fn flatten(mut name: String, value: &Value, figures: &mut Table) {
+    match value {
+        Value::Object(fields) => {
+            fields.iter().for_each(|(key, field)| flatten(format!("{name}.{key}"), field, figures))
+        }
+        Value::Array(items) => {
+            (0..).zip(items).for_each(|(index, item)| flatten(format!("{name}[{index}]"), item, figures))
+        }
+        _ => {
+            while figures.contains_key(&name) {
+                name.push('\'');
+            }
+            figures.insert(name, value.clone());
+        }
+    }
 }
 
 fn interval(sample: &[f64]) -> Value {
+    if sample.is_empty() {
+        return json!({ "mean": null, "half_width": null, "count": 0 });
+    }
     let count = sample.len() as f64;
     // Measured from the first value, so that a constant result has a width of exactly 0.
     let mean = sample[0] + sample.iter().map(|value| value - sample[0]).sum::<f64>() / count;
@@ -48,13 +83,17 @@ mod tests {
     }
 
     #[test]
-    fn only_numbers_count() {
-        let runs =
-            [json!({"rare": null, "fixed": 0.1, "name": "a"}), json!({"rare": 3, "fixed": 0.1, "name": "b"})];
+    fn no_result_is_left_out() {
+        let run = |rare: Value, flag: bool, list: Value| json!({"rare": rare, "name": "a", "never": null, "a": {"b": 2, "c": list}, "a.b": 0.1, "flag": flag});
+        let runs = [run(json!(null), true, json!([5])), run(json!(3), true, json!([5, 6]))];
+        let fixed = |mean: f64| json!({"mean": mean, "half_width": 0.0, "count": 2});
+        let once = |mean: f64| json!({"mean": mean, "half_width": null, "count": 1});
+        let none = json!({"mean": null, "half_width": null, "count": 0});
         let expected = json!({
-            "fixed": {"mean": 0.1, "half_width": 0.0, "count": 2},
-            "rare": {"mean": 3.0, "half_width": null, "count": 1},
+            "rare": once(3.0), "name": none, "never": none, "a.b": fixed(0.1), "flag": fixed(1.0),
+            "a.b'": fixed(2.0), "a.c[0]": fixed(5.0), "a.c[1]": once(6.0),
         });
         assert_eq!(Value::from(intervals(&[&runs[0], &runs[1]])), expected);
+        assert_eq!(Value::from(intervals(&[&json!(4), &json!(4)])), json!({"value": fixed(4.0)}));
     }
 }

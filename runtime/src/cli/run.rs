@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde_json::Value;
 
 use super::arguments::Arguments;
-use super::check::Length;
+use super::check::{Length, Verdict};
 use super::destinations::Destinations;
 use super::emitted::Lines;
 use super::failure::{Failure, print_line};
@@ -23,6 +23,7 @@ use crate::insight::Insight;
 use crate::observer::Observer;
 use crate::outcome::EndReason;
 use crate::settings::{Recording, Settings};
+use crate::task::set_farewell;
 
 /// Flags that mean nothing to `check`. It ignores them in a config file, which `run` may share.
 pub(super) const RUN_ONLY: [&str; 5] = ["replications", "output", "report", "trace", "record-profile"];
@@ -95,18 +96,18 @@ pub(super) fn perform(verb: Verb, blueprint: &Blueprint, arguments: &Arguments) 
         Verb::Run => run(&|settings, observer| model.execute(settings, observer), &flags, &settings, heading),
         Verb::Check => {
             let verdict = check(&*model, &flags, &settings)?;
-            print_line(&if flags.output.json {
-                format!("{:#}", record::of_check(heading, verdict))
-            } else {
-                verdict
-            })
+            match flags.output.json {
+                true => print_line(&format!("{:#}", record::of_check(heading, &verdict))),
+                false if flags.is_quiet && verdict.is_conclusive => Ok(()),
+                false => print_line(&verdict.text),
+            }
         }
     }
 }
 
-fn check(model: &dyn Runnable, flags: &Flags, settings: &Settings) -> Result<String, Failure> {
+fn check(model: &dyn Runnable, flags: &Flags, settings: &Settings) -> Result<Verdict, Failure> {
     let interrupt = signals::watch()?;
-    let length = if flags.run.end.is_some() { Length::ToTheEnd } else { Length::Brief };
+    let length = if flags.run.end.is_some() { Length::Given } else { Length::Default };
     model.check(unrecorded(settings), length, Arc::clone(&interrupt)).map_err(|error| {
         let failure = Failure::from(error);
         if !interrupt.load(Relaxed) {
@@ -138,13 +139,19 @@ pub(super) fn run(
     let files = Destinations::open(flags, settings)?;
     let interrupt = signals::watch()?;
     let count = flags.run.replications.unwrap_or(1);
-    let bar = Bar::new(settings.until, count);
+    let bar = Bar::new(settings.until, count, flags.is_quiet);
     let lines = match files.output {
         Some(file) => Lines::to_file(file, bar.clone())?,
-        None if flags.output.json => Lines::to_stream(io::stderr(), bar.clone()),
+        None if flags.output.json => Lines::to_standard_error(bar.clone()),
         None => Lines::to_stream(io::stdout(), bar.clone()),
     };
+    let (last_bar, last_lines) = (bar.clone(), lines.clone());
+    set_farewell(Some(Box::new(move || {
+        last_bar.clear();
+        let _ = last_lines.finish(false);
+    })));
     let runs = replicate(execute, settings, count, &|index| observer(index, &bar, &lines, &interrupt));
+    set_farewell(None);
     bar.clear();
     let output_written = lines.finish(runs.is_ok());
     let runs = match runs {
@@ -159,7 +166,11 @@ pub(super) fn run(
     let insight = runs[0].insight.as_ref();
     let report_written = save(files.report, report::write, &record, insight);
     let trace_written = save(files.trace, trace::write, &record, insight);
-    let printed = print_line(&if flags.output.json { format!("{record:#}") } else { summary::of(&record) });
+    let printed = match flags.output.json {
+        true => print_line(&format!("{record:#}")),
+        false if flags.is_quiet => Ok(()),
+        false => print_line(&summary::of(&record)),
+    };
     report_written.and(trace_written).and(output_written).and(printed)?;
     match runs.last().map(|run| run.end_reason) {
         Some(EndReason::Interrupted) => Err(Failure::Interrupted),

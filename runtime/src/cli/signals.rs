@@ -1,49 +1,71 @@
-//! SIGINT and SIGTERM: the first ends the run in good order, and a second kills the process.
+//! The signals that end a run in good order. The process then dies by the first of them, so that a
+//! shell or a scheduler sees why it ended.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
-use std::{io, mem, ptr, thread};
+use std::{io, thread};
 
-use signal_hook::consts::{SIGINT, SIGTERM};
+use nix::sys::resource::{Resource, setrlimit};
+use nix::sys::signal::SigSet;
+use nix::sys::signal::Signal::{self, SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2, SIGXCPU};
 use signal_hook::iterator::Signals;
 use signal_hook::low_level::emulate_default_handler;
 
 use crate::error::Error;
+use crate::process::{at_exit, is_unclaimed};
 
-/// Signals this close to the first are the same request: `timeout` sends one to the process and
+/// A second one of these kills the process at once.
+const DEMANDS: [Signal; 2] = [SIGINT, SIGTERM];
+
+/// A lost terminal, and what batch schedulers send before a job's time is up. Each is left alone if
+/// the program handles it or ignores it, as under nohup.
+const WARNINGS: [Signal; 4] = [SIGHUP, SIGUSR1, SIGUSR2, SIGXCPU];
+
+/// Demands this close to the first are the same one: `timeout` sends one to the process and
 /// another to its group.
 const ECHO: Duration = Duration::from_millis(250);
+
+static FIRST: OnceLock<Signal> = OnceLock::new();
+static FIRST_DEMAND: OnceLock<Instant> = OnceLock::new();
 
 /// Gives the flag that the first signal raises.
 pub(super) fn watch() -> Result<Arc<AtomicBool>, Error> {
     let failure = |cause: io::Error| Error::System(format!("cannot watch for Ctrl-C: {cause}"));
     let flag = Arc::new(AtomicBool::new(false));
-    let raised = Arc::clone(&flag);
-    let mut signals = Signals::new([SIGINT, SIGTERM]).map_err(failure)?;
-    let listen = move || {
-        let mut first = None;
-        for signal in &mut signals {
-            raised.store(true, Relaxed);
-            if first.get_or_insert_with(Instant::now).elapsed() > ECHO {
-                let _ = emulate_default_handler(signal);
-            }
-        }
-    };
+    let watched: SigSet =
+        DEMANDS.into_iter().chain(WARNINGS.into_iter().filter(|&signal| is_unclaimed(signal))).collect();
+    let mut handled = Signals::new(watched.iter().map(|signal| signal as i32)).map_err(failure)?;
+    // Workers inherit this mask, since on their stacks a tick could suspend a signal's handler. Taking
+    // the signals without a handler also keeps them from METIS, which installs its own.
+    watched.thread_block().map_err(|cause| failure(cause.into()))?;
+    let (raised, raised_too) = (Arc::clone(&flag), Arc::clone(&flag));
+    let wait = move || std::iter::from_fn(|| watched.wait().ok()).for_each(|signal| heed(signal, &raised));
+    // Threads that were there before still take them by the handler.
+    let listen =
+        move || handled.forever().flat_map(Signal::try_from).for_each(|signal| heed(signal, &raised_too));
+    thread::Builder::new().name("signals".into()).spawn(wait).map_err(failure)?;
     thread::Builder::new().name("signals".into()).spawn(listen).map_err(failure)?;
-    leave_to_listener();
     Ok(flag)
 }
 
-/// Workers inherit this mask. On their stacks, a tick could suspend or abandon the signal's handler.
-fn leave_to_listener() {
-    // SAFETY: the set is a local that `sigemptyset` initialises, and the old mask is not asked for.
-    unsafe {
-        let mut set: libc::sigset_t = mem::zeroed();
-        libc::sigemptyset(&mut set);
-        libc::sigaddset(&mut set, SIGINT);
-        libc::sigaddset(&mut set, SIGTERM);
-        libc::pthread_sigmask(libc::SIG_BLOCK, &set, ptr::null_mut());
+fn heed(signal: Signal, flag: &AtomicBool) {
+    FIRST.get_or_init(|| signal);
+    flag.store(true, Relaxed);
+    if DEMANDS.contains(&signal) && FIRST_DEMAND.get_or_init(Instant::now).elapsed() > ECHO {
+        let _ = emulate_default_handler(signal as i32);
+    }
+}
+
+/// If a signal has come, makes the process die by it once `main` has returned.
+pub(super) fn pass_on_at_exit() {
+    extern "C" fn die() {
+        // SIGXCPU would leave a core.
+        let _ = setrlimit(Resource::RLIMIT_CORE, 0, 0);
+        FIRST.get().into_iter().for_each(|&signal| drop(emulate_default_handler(signal as i32)));
+    }
+    if FIRST.get().is_some() {
+        at_exit(die);
     }
 }

@@ -163,7 +163,9 @@ fn replication_section(run: &Value, all: &Value) -> (String, Vec<Row>) {
         if let Some(half_width) = interval["half_width"].as_f64() {
             text += &format!(" ± {}", significant(half_width, 3));
         }
-        if interval["count"] != all["count"] {
+        if interval["count"] == 0 {
+            text = "not a finite number in any of them".into();
+        } else if interval["count"] != all["count"] {
             text += &format!(" (defined in {} of them)", interval["count"]);
         }
         rows.push((name.clone(), text));

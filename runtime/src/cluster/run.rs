@@ -84,6 +84,10 @@ fn execute<M: Model>(
     let missed = || assembly.meet("start", ran.as_ref().map(drop).map_err(Error::clone), |_| Ok(()));
     started.unwrap_or_else(missed)?;
 
+    ran.iter()
+        .flat_map(|(remains, _)| remains)
+        .flat_map(|worker| &worker.failure)
+        .for_each(Error::show_backtrace);
     let has_failed = match &ran {
         Ok((remains, _)) => Ok(remains.iter().any(|worker| worker.failure.is_some())),
         Err(error) if *error == network::alarm() => Ok(true),

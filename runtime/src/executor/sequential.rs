@@ -1,11 +1,10 @@
 //! One event at a time, in order. This is the oracle for every other executor.
 
-use std::mem::ManuallyDrop;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use crate::conduct::Conduct;
-use crate::error::{Error, Fault};
+use crate::error::Error;
 use crate::event::{Event, Key};
 use crate::hardware::{advise_huge_pages, prefetch};
 use crate::insight::{Insight, Sample, WorkerInsight};
@@ -16,10 +15,10 @@ use crate::model::Model;
 use crate::observer::Observer;
 use crate::outcome::{EndReason, Outcome, Output};
 use crate::partition::Profile;
-use crate::plan::{Plan, handler_error};
+use crate::plan::Plan;
 use crate::queue::Queue;
 use crate::stats::Stats;
-use crate::task::{CachedBlocks, Fiber, SignalStack};
+use crate::task::{Enlistment, Fibers, Frames, Watch, discard};
 
 /// How often the clock, the interrupt flag and the memory limit are looked at.
 const CHECK_PERIOD: Duration = Duration::from_millis(1);
@@ -37,10 +36,10 @@ struct Run<M: Model> {
 }
 
 pub(crate) fn run<M: Model>(plan: Plan<M>, observer: Observer) -> Result<Outcome<M::State>, Error> {
-    let (_signal_stack, _blocks) = (SignalStack::install()?, CachedBlocks::new());
-    let mut fiber = Fiber::new(plan.settings.stack_size)?;
-    let mut run = ManuallyDrop::new(Run {
-        memory: Memory::new(plan.rules.memory_limit),
+    let _enlistment = Enlistment::new()?;
+    let mut fibers = Fibers::new(plan.settings.stack_size)?;
+    let mut run = Run {
+        memory: Memory::new(plan.rules.memory_limit, 0),
         cores: Vec::with_capacity(plan.rules.lps),
         queue: Queue::new(),
         cx: Context::new(plan.rules),
@@ -54,16 +53,24 @@ pub(crate) fn run<M: Model>(plan: Plan<M>, observer: Observer) -> Result<Outcome
         stats: Stats::default(),
         observer,
         plan,
-    });
+    };
     let mut ending = Ok(EndReason::Drained);
-    if let Err(fault) = fiber.run_guarded(|| ending = run.initialise().and_then(|()| run.run_to_end())) {
-        if fault == Fault::StackOverflow {
-            // The run is leaked: the frames that were left behind still borrow it.
-            return Err(Error::model(run.cx.lp, run.cx.now, fault));
+    let body = || ending = run.initialise().and_then(|()| run.run_to_end());
+    // SAFETY: `run_events` opens the gate as the model allows, and a state that was cut off is leaked below.
+    if let Err(mishap) = unsafe { fibers.run_until_due(Watch::NEVER, body) } {
+        if mishap.frames == Frames::Discarded {
+            std::mem::forget(run.cores.swap_remove(run.cx.lp()));
         }
-        ending = Err(handler_error(&mut run.cx, fault));
+        ending = Err(run.cx.error(mishap.fault.expect("no watch was set"), run.queue.at_hand()));
     }
-    ManuallyDrop::into_inner(run).into_outcome(ending?)
+    match ending {
+        Ok(reason) => run.into_outcome(reason),
+        Err(error) => {
+            // A state that a panic left halfway may well panic again.
+            run.cores.into_iter().for_each(discard);
+            Err(error)
+        }
+    }
 }
 
 impl<M: Model> Run<M> {
@@ -111,6 +118,7 @@ impl<M: Model> Run<M> {
     }
 
     fn run_events(&mut self, count: u32) -> Result<(), Error> {
+        let cpu = self.cx.cpu;
         for _ in 0..count {
             if !self.queue.has_before(&Key::NEVER) {
                 break;
@@ -120,10 +128,14 @@ impl<M: Model> Run<M> {
                 prefetch(self.cores.as_ptr().wrapping_add(upcoming.to as usize));
             }
             let (core, cx) = (&mut self.cores[event.header.to as usize], &mut self.cx);
-            (cx.now, cx.order, cx.lp) =
-                (f64::from_bits(event.header.time), event.header.order, event.header.to);
+            cx.begin(event.header.to, event.header.time, event.header.order);
             cx.cursor = core.cursor.word_by_word();
+            if M::PREEMPTIBLE.anywhere {
+                // No interrupt comes, but an overflow may then be an error like any other.
+                cpu.reopen(true);
+            }
             self.plan.model.handle(&mut core.state, &event.payload, cx);
+            cpu.enter_platform(M::PREEMPTIBLE.anywhere);
             core.cursor = cx.cursor.word_by_word();
             self.stats.committed += 1;
             if let Some(profile) = &mut self.profile {
@@ -131,7 +143,7 @@ impl<M: Model> Run<M> {
             }
             self.queue.drop_next();
             self.apply_effects()?;
-            if self.stopped {
+            if self.stopped || cpu.has_grown() {
                 break;
             }
         }
@@ -148,10 +160,7 @@ impl<M: Model> Run<M> {
 
     #[cold]
     fn apply_extras(&mut self) -> Result<(), Error> {
-        let (extras, time, lp) = (self.cx.extras.take().unwrap_or_default(), self.cx.now, self.cx.lp);
-        if let Some(fault) = extras.fault {
-            return Err(Error::model(lp, time, fault));
-        }
+        let (extras, time, lp) = (self.cx.take_extras()?, self.cx.now, self.cx.lp);
         self.stopped |= extras.stop;
         extras
             .output

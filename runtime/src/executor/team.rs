@@ -8,10 +8,9 @@ use crossbeam_utils::CachePadded;
 use crate::calibration::Calibration;
 use crate::conduct::{Conduct, Spent, Way};
 use crate::cut::Shard;
-use crate::error::{Error, Fault};
+use crate::error::Error;
 use crate::gvt::End;
 use crate::insight::Insight;
-use crate::memory::Memory;
 use crate::model::Model;
 use crate::observer::Observer;
 use crate::outcome::{EndReason, Outcome};
@@ -57,9 +56,12 @@ pub(crate) struct Team<M: Model> {
 
 impl<M: Model> Team<M> {
     pub fn new(blueprint: Arc<Blueprint<M>>, observer: Observer, link: Option<Link<M::Event>>) -> Self {
-        let (layout, memory) =
-            (Layout::new(&blueprint.plan.settings), Memory::new(blueprint.plan.rules.memory_limit));
-        Self::with_rank(blueprint, Rank::new(layout, Arc::new(memory), observer, link))
+        let (layout, rank) =
+            (Layout::new(&blueprint.plan.settings), link.as_ref().map_or(0, |link| link.rank));
+        let workers = rank * layout.workers..(rank + 1) * layout.workers;
+        let lps = workers.map(|worker| blueprint.placement.slots_of(worker).len()).sum();
+        let memory = blueprint.plan.parallel_memory(1, layout.cores, lps);
+        Self::with_rank(blueprint, Rank::new(layout, memory, observer, link))
     }
 
     pub fn with_rank(blueprint: Arc<Blueprint<M>>, rank: Rank<M::Event>) -> Self {
@@ -78,10 +80,6 @@ impl<M: Model> Team<M> {
         if let Err(error) = catch_unwind(AssertUnwindSafe(|| stage(signals)))
             .unwrap_or_else(|panic| Err(describe_panic(panic)))
         {
-            if matches!(error, Error::Model { fault: Fault::StackOverflow, .. }) {
-                // The frames that were left behind still borrow the model.
-                std::mem::forget(self.blueprint.plan.model.clone());
-            }
             self.rank.abort(error, signals);
         }
     }
@@ -116,7 +114,8 @@ impl<M: Model> Team<M> {
             }
             Style::Asymmetric => {
                 let may_preempt = self.blueprint.policy.mode != Preempt::Off;
-                processor::drive(&self.ports[core - layout.workers], &self.rank, may_preempt, platform);
+                let (port, patience) = (&self.ports[core - layout.workers], &self.blueprint.plan.patience);
+                processor::drive(port, &self.rank, may_preempt, patience, platform);
             }
         }
     }

@@ -12,7 +12,7 @@ use crate::error::Error;
 use crate::interrupt::{Line, Source, thread_id};
 use crate::job::{Job, Ran};
 use crate::model::Model;
-use crate::task::{CachedBlocks, Fibers, SignalStack, Watch};
+use crate::task::{Enlistment, Fibers, Watch};
 use crate::worker::{Platform, Signals};
 
 /// Waking a sleeping CPU is slow, so an idle worker spins, then offers its CPU, and only then sleeps.
@@ -106,13 +106,12 @@ pub(crate) struct ThreadCore<'a> {
     last_poll: Instant,
     // The line goes before the stack that its signals use.
     line: Option<Line>,
-    _signal_stack: SignalStack,
-    _blocks: CachedBlocks,
+    _enlistment: Enlistment,
 }
 
 impl<'a> ThreadCore<'a> {
     pub(super) fn new(core: usize, threads: &'a Threads, stack_size: usize) -> Result<Self, Error> {
-        let _signal_stack = SignalStack::install()?;
+        let _enlistment = Enlistment::new()?;
         let line = threads.source.as_ref().map(Source::attach).transpose()?;
         threads.seats[core].thread.get_or_init(|| (thread::current(), thread_id()));
         let now = Instant::now();
@@ -124,8 +123,7 @@ impl<'a> ThreadCore<'a> {
             idle_since: now,
             last_poll: now,
             line,
-            _signal_stack,
-            _blocks: CachedBlocks::new(),
+            _enlistment,
         })
     }
 

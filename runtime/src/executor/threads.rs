@@ -19,7 +19,7 @@ use crate::power::RealPower;
 use crate::power::linux::Machine;
 use crate::settings::{Backend, Preempt};
 use crate::stats::Stats;
-use crate::task::{Fibers, SignalStack};
+use crate::task::{Enlistment, Fibers};
 use crate::worker::{Link, Platform, Remains, Signals};
 
 /// A core that stays in one handler this long is made to look at its mail and at GVT.
@@ -108,7 +108,7 @@ impl<M: Model> Process<M> {
         &mut self,
         await_ranks: impl FnOnce() -> Result<(), Error>,
     ) -> Result<Leavings<M::State>, Error> {
-        let _signal_stack = SignalStack::install()?;
+        let _enlistment = Enlistment::new()?;
         let mut fibers = Fibers::new(self.team.blueprint.plan.settings.stack_size)?;
         let (starting_gate, mut power) = (RwLock::new(()), self.power.take());
         thread::scope(|scope| {
@@ -191,6 +191,7 @@ impl<M: Model> Process<M> {
             if last_look.elapsed() < WATCHDOG_PERIOD {
                 continue;
             }
+            rank.memory.trim();
             last_look = Instant::now();
             if may_preempt {
                 rank.nudge_stuck_cores(&mut pulses, &mut signals);

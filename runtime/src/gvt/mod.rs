@@ -18,8 +18,8 @@ use crate::outcome::Output;
 pub(crate) use gateway::{Delivery, Gateway, Network, Packet};
 pub(crate) use rounds::{Phase, Rounds};
 
-/// Rounds over the memory limit with nothing left to undo, after which the run gives up.
-pub(crate) const OVERDRAWN_ROUNDS: u32 = 4;
+/// Overdrawn rounds in a row with nothing left to give up, after which the run fails.
+const BARE_ROUNDS: u32 = 3;
 
 /// What one worker, or several merged, contribute to a round.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,7 +35,11 @@ pub(crate) struct Report {
     /// Whether a worker has events that it may not run before GVT advances.
     pub is_held: bool,
     pub interrupted: bool,
-    pub out_of_memory: bool,
+    /// The highest share of a rank's memory limit that is in use, and whether any rank needs too much.
+    pub fullness: f64,
+    pub is_overdrawn: bool,
+    /// Whether all the workers hold only what a sequential run would.
+    pub is_bare: bool,
     pub committed: u64,
     pub executed: u64,
     pub memory_bytes: u64,
@@ -52,7 +56,9 @@ impl Default for Report {
             pending: Key::NEVER,
             is_held: false,
             interrupted: false,
-            out_of_memory: false,
+            fullness: 0.0,
+            is_overdrawn: false,
+            is_bare: true,
             committed: 0,
             executed: 0,
             memory_bytes: 0,
@@ -69,7 +75,9 @@ impl Report {
         self.pending = self.pending.min(other.pending);
         self.is_held |= other.is_held;
         self.interrupted |= other.interrupted;
-        self.out_of_memory |= other.out_of_memory;
+        self.fullness = self.fullness.max(other.fullness);
+        self.is_overdrawn |= other.is_overdrawn;
+        self.is_bare &= other.is_bare;
         self.committed += other.committed;
         self.executed += other.executed;
         self.memory_bytes += other.memory_bytes;
@@ -86,6 +94,9 @@ pub(crate) struct Verdict {
     /// False if a message in transit set GVT. Another round may then advance it with no event run.
     pub is_exact: bool,
     pub is_anyone_held: bool,
+    pub fullness: f64,
+    /// For how many rounds in a row some rank has been overdrawn.
+    pub overdrawn_rounds: u32,
     pub end: Option<End>,
 }
 
@@ -96,6 +107,8 @@ impl Verdict {
         committed: 0,
         is_exact: true,
         is_anyone_held: false,
+        fullness: 0.0,
+        overdrawn_rounds: 0,
         end: None,
     };
 }
@@ -116,9 +129,15 @@ pub(crate) enum End {
 pub(crate) struct Judge {
     pub observer: Observer,
     pub error: Option<Error>,
+    overdrawn_rounds: u32,
+    bare_rounds: u32,
 }
 
 impl Judge {
+    pub fn new(observer: Observer) -> Self {
+        Self { observer, error: None, overdrawn_rounds: 0, bare_rounds: 0 }
+    }
+
     pub fn decide(&mut self, report: Report, now_ns: u64) -> Verdict {
         let Report { earliest, halt, farthest, committed, executed, memory_bytes, .. } = report;
         self.emit(report.output);
@@ -133,11 +152,13 @@ impl Judge {
                 memory_bytes,
             });
         }
+        self.overdrawn_rounds = if report.is_overdrawn { self.overdrawn_rounds.saturating_add(1) } else { 0 };
+        self.bare_rounds = if report.is_overdrawn && report.is_bare { self.bare_rounds + 1 } else { 0 };
         let end = [
             (self.error.is_some(), End::OutputFailed),
             (halt < earliest, End::Halted),
             (earliest == Key::NEVER, End::Finished),
-            (report.out_of_memory, End::OutOfMemory),
+            (self.bare_rounds >= BARE_ROUNDS, End::OutOfMemory),
             (report.interrupted, End::Interrupted),
         ];
         Verdict {
@@ -146,6 +167,8 @@ impl Judge {
             committed,
             is_exact: report.pending == earliest,
             is_anyone_held: report.is_held,
+            fullness: report.fullness,
+            overdrawn_rounds: self.overdrawn_rounds,
             end: end.into_iter().find(|(holds, _)| *holds).map(|(_, end)| end),
         }
     }

@@ -75,7 +75,7 @@ impl Source {
         if self.device.is_some() { Backend::Kmod } else { Backend::Signal }
     }
 
-    /// Makes the calling thread interruptible. It needs a `SignalStack` for as long.
+    /// Makes the calling thread interruptible. It needs an `Enlistment` for as long.
     pub fn attach(&self) -> Result<Line, Error> {
         let timer = match &self.device {
             Some(device) => {

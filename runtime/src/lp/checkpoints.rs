@@ -1,9 +1,11 @@
 //! State saving: periodic checkpoints by `Clone`, in buffers that are reused.
 
 use super::history::Entry;
+use crate::error::Fault;
 use crate::event::Event;
 use crate::job::Core;
 use crate::model::Model;
+use crate::task::{discard, hushed, peek_heap_change};
 
 pub(super) const NO_CHECKPOINT: u32 = u32::MAX;
 
@@ -21,27 +23,52 @@ pub(super) struct Checkpoints<M: Model> {
     idle: usize,
     /// By the LP's index within its worker. Empty while every event takes a checkpoint.
     bases: Vec<Base<M::Event>>,
+    /// About what one takes, from those that got a new buffer lately.
+    pub bytes_each: usize,
 }
 
 impl<M: Model> Checkpoints<M> {
     pub fn new() -> Self {
-        Self { slots: Vec::new(), free: Vec::new(), idle: 0, bases: Vec::new() }
+        Self {
+            slots: Vec::new(),
+            free: Vec::new(),
+            idle: 0,
+            bases: Vec::new(),
+            bytes_each: size_of::<Core<M::State>>(),
+        }
     }
 
+    /// Fails if the state's `Clone` panics.
     #[inline(always)]
-    pub fn save(&mut self, core: &Core<M::State>) -> u32 {
+    pub fn save(&mut self, core: &Core<M::State>) -> Result<u32, Fault> {
         let checkpoint = self.free.pop().unwrap_or_else(|| {
             self.slots.push(None);
             self.slots.len() as u32 - 1
         });
-        if std::mem::needs_drop::<M::State>() {
+        let slot = &mut self.slots[checkpoint as usize];
+        let is_saved = if std::mem::needs_drop::<M::State>() {
             self.idle = self.idle.min(self.free.len());
-        }
-        match &mut self.slots[checkpoint as usize] {
-            Some(buffer) if std::mem::needs_drop::<M::State>() => buffer.clone_from(core),
-            slot => *slot = Some(core.clone()),
-        }
-        checkpoint
+            slot.as_mut().is_some_and(|buffer| hushed(|| buffer.clone_from(core)).is_ok())
+        } else {
+            hushed(|| *slot = Some(core.clone())).is_ok()
+        };
+        if is_saved { Ok(checkpoint) } else { self.save_afresh(checkpoint, core) }
+    }
+
+    /// The panic of a reused buffer may have come from dropping what was in it.
+    #[inline(never)]
+    fn save_afresh(&mut self, checkpoint: u32, core: &Core<M::State>) -> Result<u32, Fault> {
+        discard(self.slots[checkpoint as usize].take());
+        let heap_before = peek_heap_change();
+        self.slots[checkpoint as usize] =
+            Some(hushed(|| core.clone()).inspect_err(|_| self.free.push(checkpoint))?);
+        let bytes = size_of::<Core<M::State>>() + (peek_heap_change() - heap_before).max(0) as usize;
+        self.bytes_each = bytes.max(self.bytes_each - self.bytes_each / 8);
+        Ok(checkpoint)
+    }
+
+    pub fn in_use(&self) -> usize {
+        self.slots.len() - self.free.len()
     }
 
     pub fn get(&self, checkpoint: u32) -> &Core<M::State> {
@@ -62,7 +89,7 @@ impl<M: Model> Checkpoints<M> {
     /// Takes over a committed event, and the checkpoint before it if it has one.
     #[inline]
     pub fn retire(&mut self, first_slot: u32, entry: &mut Entry<M::Event>) {
-        if entry.checkpoint != NO_CHECKPOINT && entry.ends_interval {
+        if entry.checkpoint != NO_CHECKPOINT && entry.ends_interval && self.bases.is_empty() {
             self.free.push(entry.checkpoint);
         } else {
             self.retire_into_base((entry.header.to - first_slot) as usize, entry);
@@ -80,26 +107,41 @@ impl<M: Model> Checkpoints<M> {
             let old = std::mem::replace(&mut self.bases[index].checkpoint, checkpoint);
             self.release(old);
         }
-        if !ends_interval {
+        if ends_interval {
+            let needless = std::mem::replace(&mut self.bases[index].checkpoint, NO_CHECKPOINT);
+            self.release(needless);
+        } else {
             self.bases[index].events.extend(entry.payload.take().map(|payload| Event { header, payload }));
         }
+    }
+
+    /// Each LP's next event must take a checkpoint, and none may be stale or have history.
+    pub fn give_up_bases(&mut self) {
+        std::mem::take(&mut self.bases).into_iter().for_each(|base| self.release(base.checkpoint));
     }
 
     /// Empties the buffers that have gone unused since the last call.
     pub fn drop_idle(&mut self) {
         let idle = std::mem::replace(&mut self.idle, self.free.len());
-        self.free.iter().take(idle).for_each(|&checkpoint| self.slots[checkpoint as usize] = None);
+        self.free.iter().take(idle).for_each(|&checkpoint| discard(self.slots[checkpoint as usize].take()));
     }
 
     /// Frees the heap that unused buffers hold.
     pub fn shed(&mut self) {
         for &checkpoint in &self.free {
-            self.slots[checkpoint as usize] = None;
+            discard(self.slots[checkpoint as usize].take());
         }
         while self.slots.pop_if(|slot| slot.is_none()).is_some() {}
         let len = self.slots.len();
         self.free.retain(|&checkpoint| (checkpoint as usize) < len);
         self.slots.shrink_to_fit();
+        self.free.shrink_to_fit();
+    }
+}
+
+impl<M: Model> Drop for Checkpoints<M> {
+    fn drop(&mut self) {
+        self.slots.drain(..).for_each(discard);
     }
 }
 

@@ -1,4 +1,4 @@
-//! Fossil collection, and the other ways to give memory back.
+//! Fossil collection.
 
 use super::Store;
 use crate::event::Key;
@@ -6,12 +6,14 @@ use crate::memory::copy_bytes;
 use crate::model::Model;
 use crate::outcome::Output;
 use crate::survey::{Hop, Survey};
+use crate::task::peek_heap_change;
 
 impl<M: Model> Store<M> {
     /// Frees the history before `gvt`, as far as the first entry that has to stay.
     pub fn commit(&mut self, gvt: &Key) {
         let (mut latest, mut committed, checkpoints, first_slot) =
             (self.last_committed_time, 0, &mut self.checkpoints, self.slots.start);
+        let heap_before = if std::mem::needs_drop::<M::Event>() { peek_heap_change() } else { 0 };
         self.history.sweep(|entry| {
             let is_live = entry.payload.is_some();
             if is_live && !entry.header.is_before(gvt) {
@@ -25,6 +27,10 @@ impl<M: Model> Store<M> {
         self.history.drop_old_sends();
         self.last_committed_time = latest;
         self.stats.committed += committed;
+        if std::mem::needs_drop::<M::Event>() && committed > 0 {
+            let freed_each = (heap_before - peek_heap_change()).max(0) as usize / committed as usize;
+            self.payload_bytes = freed_each.max(self.payload_bytes - self.payload_bytes / 8);
+        }
     }
 
     /// All the output before `gvt`.
@@ -40,7 +46,7 @@ impl<M: Model> Store<M> {
     }
 
     /// Commits all that an early, far-future entry keeps `commit` from reaching.
-    fn compact(&mut self, gvt: &Key) {
+    pub fn compact(&mut self, gvt: &Key) {
         let first_new_place = self.history.next_place();
         for _ in 0..self.history.len() {
             let Some(mut entry) = self.history.pop() else { break };
@@ -57,32 +63,6 @@ impl<M: Model> Store<M> {
             }
         }
         self.history.drop_old_sends();
-    }
-
-    /// Shrinks the history to `keep` entries, undoing the furthest speculation if it must.
-    ///
-    /// This goes back in time of its own accord, so no GVT that the worker has not seen may be
-    /// under way from its earlier reports.
-    pub fn make_room(&mut self, gvt: &Key, keep: usize) {
-        self.compact(gvt);
-        if self.history.len() > keep {
-            let mut live: Vec<(Key, u32)> =
-                self.history.live().map(|entry| (entry.header.key(), entry.header.to)).collect();
-            live.sort_unstable();
-            for &(key, slot) in &live[keep..] {
-                self.roll_back(slot, key, None);
-            }
-            self.compact(gvt);
-        }
-    }
-
-    /// Frees buffers that are kept only for speed; `thoroughly`, those of the queue too.
-    pub fn shed(&mut self, thoroughly: bool) {
-        self.checkpoints.shed();
-        self.history.shed();
-        if thoroughly {
-            self.sweep_cancelled();
-        }
     }
 
     /// The bytes that saving one LP's state takes.

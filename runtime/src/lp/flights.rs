@@ -56,6 +56,10 @@ impl<E> Flights<E> {
         all.filter(|&(slot, _)| wanted(slot)).map(|(_, key)| key).min().unwrap_or(Key::NEVER)
     }
 
+    pub fn jobs(&self) -> &[Header] {
+        &self.jobs
+    }
+
     fn latest_of(&self, slot: u32) -> Option<Key> {
         self.jobs.iter().filter(|job| job.to == slot).map(Header::key).max()
     }
@@ -151,8 +155,7 @@ impl<M: Model> Store<M> {
         if is_straggler {
             self.defer_rollback(slot, header.key(), Some(header.sender));
         } else if can_follow && lp.countdown.get() > 0 {
-            self.load(event, NO_CHECKPOINT, job);
-            return Dispatch::Loaded;
+            return self.load(event, NO_CHECKPOINT, job);
         } else if self.flights.parked.len() >= MOST_PARKED {
             self.queue.push(event);
             return Dispatch::Nothing;

@@ -5,8 +5,8 @@ use crate::cut::Shard;
 use crate::event::{Event, Key};
 use crate::job::{Core, Job};
 use crate::model::Model;
-use crate::queue::Queue;
-use crate::task::Fibers;
+use crate::queue::{Queue, give_room_back};
+use crate::task::{Fibers, discard};
 
 impl<M: Model> Store<M> {
     /// Takes the place of `initialise`. `rate` is as for [`Queue::of`].
@@ -16,7 +16,11 @@ impl<M: Model> Store<M> {
             (header.to, header.attempt) = (self.placement.slot(header.to), 0);
         }
         self.queue = Queue::of(events, rate);
-        shard.cores.into_iter().for_each(|core| self.table.push(core));
+        shard.cores.reverse();
+        while let Some(core) = shard.cores.pop() {
+            self.table.push(core);
+            give_room_back(&mut shard.cores);
+        }
     }
 
     /// Commits what is before `gvt`, and undoes the rest. No job may be in flight.
@@ -44,7 +48,7 @@ impl<M: Model> Store<M> {
     /// Once every worker has retreated and all their mail is in: gives up the pending events.
     pub fn take_events(&mut self) -> Vec<Event<M::Event>> {
         let mut events = std::mem::replace(&mut self.queue, Queue::new()).into_events();
-        events.retain(|event| !self.annihilate(&event.header));
+        events.extract_if(.., |event| self.annihilate(&event.header)).for_each(discard);
         events.iter_mut().for_each(|event| event.header.to = self.placement.lp(event.header.to));
         events
     }

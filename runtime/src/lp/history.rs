@@ -21,6 +21,8 @@ pub(super) struct Entry<E> {
     pub ends_interval: bool,
     pub reached_end: bool,
     pub has_extras: bool,
+    /// Whether the handler never ran, because the state could not be saved.
+    pub is_skipped: bool,
 }
 
 pub(super) struct History<E> {
@@ -40,6 +42,11 @@ impl<E> History<E> {
     #[inline]
     pub fn len(&self) -> usize {
         self.entries.len()
+    }
+
+    #[inline]
+    pub fn send_count(&self) -> usize {
+        self.sends.len()
     }
 
     #[inline]

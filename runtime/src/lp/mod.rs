@@ -11,6 +11,7 @@ mod history;
 mod rollback;
 mod stopwatch;
 mod table;
+mod thrift;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -18,16 +19,16 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashSet;
 
-use crate::error::{Error, Fault};
+use crate::error::{Error, Fault, Scene};
 use crate::event::{Event, Header, Key, Message};
 use crate::job::Job;
 use crate::mailbox::Outbox;
 use crate::model::{Context, Model};
 use crate::partition::Placement;
-use crate::plan::{Plan, handler_error};
+use crate::plan::Plan;
 use crate::queue::Queue;
 use crate::stats::{Activity, Stats};
-use crate::task::{Fibers, abort_run};
+use crate::task::{Fibers, discard, take_backtrace};
 pub(crate) use checkpoints::best_interval;
 use checkpoints::{Checkpoints, NO_CHECKPOINT};
 use flights::Flights;
@@ -74,6 +75,10 @@ pub(crate) struct Store<M: Model> {
     pub outbox: Outbox<M::Event>,
     /// Events from one checkpoint to the next.
     pub interval: u16,
+    /// While memory is tight this is 1, so that nothing is kept to coast from once it has committed.
+    pub longest_interval: u16,
+    /// About the heap that an event owns.
+    payload_bytes: usize,
     /// Whether LPs get ledgers, so that their handlers can be discarded without a leak.
     pub tracks_memory: bool,
     /// Whether a handler has been discarded without one. From then on they all get one.
@@ -114,6 +119,8 @@ impl<M: Model> Store<M> {
             first_halt: Key::NEVER,
             outbox: Outbox::new(placement.workers()),
             interval: 1,
+            longest_interval: u16::MAX,
+            payload_bytes: 0,
             tracks_memory: false,
             has_leaked: false,
             latest_time: 0,
@@ -157,7 +164,7 @@ impl<M: Model> Store<M> {
                 self.failure().map_or_else(&check, Err)
             });
         });
-        ran.map_err(|fault| handler_error(&mut cx, fault)).and(result)
+        ran.map_err(|fault| cx.error(fault, None)).and(result)
     }
 
     /// Loads the earliest event before `limit` into `job`.
@@ -169,6 +176,7 @@ impl<M: Model> Store<M> {
             if !self.annihilate(&event.header) {
                 return self.examine(event, job, fibers);
             }
+            discard(event);
         }
         Dispatch::Nothing
     }
@@ -187,9 +195,8 @@ impl<M: Model> Store<M> {
                 && !saves_heap
         };
         let Some(event) = self.queue.pop_quickly(is_plain) else { return false };
-        self.load(event, NO_CHECKPOINT, job);
         self.prefetch();
-        true
+        self.load(event, NO_CHECKPOINT, job) == Dispatch::Loaded
     }
 
     #[inline(always)]
@@ -201,25 +208,63 @@ impl<M: Model> Store<M> {
 
     /// `saved` is a checkpoint of the LP's present state, if there is one already.
     #[inline(always)]
-    fn load(&mut self, event: Event<M::Event>, mut saved: u32, job: &mut Job<M>) {
+    fn load(&mut self, event: Event<M::Event>, mut saved: u32, job: &mut Job<M>) -> Dispatch {
         let (slot, lp) = (event.header.to, self.table.lp(event.header.to));
         let mut countdown = lp.countdown.get();
         if countdown == 0 {
             countdown = self.interval;
             if saved == NO_CHECKPOINT {
                 let start = if Self::IS_TRIVIAL { None } else { self.saving.start() };
-                saved = lp.with_core(|core| self.checkpoints.save(core));
+                saved = match lp.with_core(|core| self.checkpoints.save(core)) {
+                    Ok(checkpoint) => checkpoint,
+                    Err(fault) => return self.skip(event, fault),
+                };
                 if !Self::IS_TRIVIAL {
                     self.saving.stop(start);
                 }
                 self.stats.checkpoints += 1;
             }
         }
+        countdown = countdown.min(self.longest_interval);
         lp.countdown.set(countdown - 1);
         (job.checkpoint, job.ends_interval) = (saved, countdown == 1);
         let number = if self.is_renumbered { self.placement.lp(slot) } else { slot };
         // SAFETY: an event of a busy LP gets here only after `allow_pipelining`.
         unsafe { self.table.lend(lp, event, number, job) };
+        Dispatch::Loaded
+    }
+
+    /// Logs an event as failed without running it, since its LP's state cannot be cloned. Like any
+    /// fault, this vanishes if the state was speculative.
+    #[cold]
+    fn skip(&mut self, Event { header, payload }: Event<M::Event>, fault: Fault) -> Dispatch {
+        let (lp, number) = (self.table.lp(header.to), self.placement.lp(header.to));
+        lp.last_time.set(header.time);
+        self.history.push(Entry {
+            header,
+            payload: Some(payload),
+            previous: lp.last_entry.replace(self.history.next_place()),
+            first_send: self.history.next_send(),
+            send_count: 0,
+            checkpoint: NO_CHECKPOINT,
+            cost_ns: 0,
+            ends_interval: false,
+            reached_end: false,
+            has_extras: true,
+            is_skipped: true,
+        });
+        self.activity.executed += 1;
+        let (time, scene) = (header.key().time(), Scene { event: None, backtrace: take_backtrace() });
+        self.halt(
+            (header.key(), number),
+            Some(Error::Model { lp: number as usize, time, fault: fault.in_clone(), scene }),
+        );
+        Dispatch::Again
+    }
+
+    fn halt(&mut self, (key, lp): (Key, u32), error: Option<Error>) {
+        self.halts.insert((key, lp), error);
+        self.first_halt = self.first_halt.min(key);
     }
 
     /// Readies the LP for `event` and loads it, or else deals with what is in the way.
@@ -238,10 +283,10 @@ impl<M: Model> Store<M> {
         }
         let saved = if lp.is_stale() { self.restore(header.to, job, fibers) } else { NO_CHECKPOINT };
         if let Err(fault) = self.table.track(header.to, self.tracks_memory, fibers.ready()) {
-            abort_run(Error::model(self.placement.lp(header.to), header.key().time(), fault));
+            self.checkpoints.release(saved);
+            return self.skip(event, fault);
         }
-        self.load(event, saved, job);
-        Dispatch::Loaded
+        self.load(event, saved, job)
     }
 
     /// Records a job that ran to its end, and lets its sends go.
@@ -262,6 +307,7 @@ impl<M: Model> Store<M> {
             ends_interval,
             reached_end: cx.reached_end,
             has_extras: cx.extras.is_some(),
+            is_skipped: false,
         });
         (self.latest_time, self.latest_slot) = (header.time, header.to);
         if cx.reached_end || cx.extras.is_some() {
@@ -286,19 +332,25 @@ impl<M: Model> Store<M> {
                 self.outbox.push(self.placement.worker(event.header.to), Message::Event(event));
             }
         }
+        cx.clear_sends();
     }
 
     #[cold]
     fn keep_extras(&mut self, cx: &mut Context<M>, key: Key, halt_key: Key) {
         self.reached_end += u64::from(std::mem::take(&mut cx.reached_end));
-        let Some(extras) = cx.extras.take() else { return };
-        let error = extras.fault.map(|fault: Fault| Error::model(cx.lp, cx.now, fault));
-        if error.is_none() && !extras.output.is_empty() {
-            self.output.insert((key, cx.lp), extras.output);
+        if cx.extras.is_none() {
+            return;
         }
-        if error.is_some() || extras.stop {
-            self.halts.insert((halt_key, cx.lp), error);
-            self.first_halt = self.first_halt.min(halt_key);
+        match cx.take_extras() {
+            Err(error) => self.halt((halt_key, cx.lp), Some(error)),
+            Ok(extras) => {
+                if !extras.output.is_empty() {
+                    self.output.insert((key, cx.lp), extras.output);
+                }
+                if extras.stop {
+                    self.halt((halt_key, cx.lp), None);
+                }
+            }
         }
     }
 
@@ -320,7 +372,7 @@ impl<M: Model> Store<M> {
             if !self.annihilate(&first) {
                 return Some(first);
             }
-            self.queue.pop_first();
+            discard(self.queue.pop_first());
         }
     }
 

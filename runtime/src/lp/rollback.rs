@@ -50,13 +50,16 @@ impl<M: Model> Store<M> {
         if lp.is_busy() {
             return self.defer_rollback(slot, from, culprit);
         }
-        let mut undone = 0;
+        let (mut undone, mut has_changed) = (0, false);
         while let Some(entry) =
             self.history.get_mut(lp.last_entry.get()).filter(|entry| !entry.header.is_before(&from))
         {
             let (header, first_send, send_count) = (entry.header, entry.first_send, entry.send_count);
             lp.last_entry.set(entry.previous);
-            self.checkpoints.release(lp.resume_from.replace(entry.checkpoint));
+            if !entry.is_skipped {
+                self.checkpoints.release(lp.resume_from.replace(entry.checkpoint));
+                has_changed = true;
+            }
             self.reached_end -= u64::from(entry.reached_end);
             self.activity.undone_ns += u64::from(entry.cost_ns);
             if entry.has_extras {
@@ -81,7 +84,7 @@ impl<M: Model> Store<M> {
         if undone > 0 {
             lp.last_time.set(self.history.get(lp.last_entry.get()).map_or(0, |last| last.header.time));
             lp.countdown.set(0);
-            lp.mark(Damage::Changed);
+            lp.mark(if has_changed { Damage::Changed } else { Damage::Untouched });
             self.latest_time = self.latest_time.min(from.time);
             self.attempt = self.attempt.wrapping_add(1);
             self.activity.rollbacks += 1;
@@ -131,7 +134,13 @@ impl<M: Model> Store<M> {
         }
         self.has_leaked |= lp.is_lost();
         self.tracks_memory |= self.has_leaked;
-        self.table.restore(slot, self.checkpoints.get(checkpoint));
+        if let Err(fault) = self.table.restore(slot, self.checkpoints.get(checkpoint)) {
+            abort_run(Error::model(
+                self.placement.lp(slot),
+                f64::from_bits(self.latest_time),
+                fault.in_clone(),
+            ));
+        }
         self.stats.coasted += replay.len() as u64;
         replay.into_iter().rev().for_each(|event| self.coast(event, job, fibers));
         self.restoring_ns += start.map_or(0.0, |start| start.elapsed().as_nanos() as f64);

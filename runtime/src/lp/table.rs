@@ -12,7 +12,7 @@ use crate::event::Event;
 use crate::hardware::{advise_huge_pages, prefetch};
 use crate::job::{Core, Damage, Job};
 use crate::model::Model;
-use crate::task::{Fiber, Ledger};
+use crate::task::{Fiber, Ledger, discard, hushed};
 
 /// One LP. Jobs point into its core, so it is only ever borrowed shared.
 pub(super) struct Lp<S> {
@@ -202,7 +202,8 @@ impl<S: Clone> Table<S> {
         Ok(())
     }
 
-    pub fn restore(&mut self, slot: u32, saved: &Core<S>) {
+    /// Fails if `Clone` panics, and the LP is then still stale.
+    pub fn restore(&mut self, slot: u32, saved: &Core<S>) -> Result<(), Fault> {
         let ledger = self.take_ledger(slot);
         let lp = self.lp(slot);
         // SAFETY: `take_ledger` found the core not lent. A wrecked one is overwritten without
@@ -210,14 +211,13 @@ impl<S: Clone> Table<S> {
         unsafe {
             if lp.has(WRECKED) {
                 ledger.into_iter().for_each(|ledger| ledger.free_all());
-                lp.core.get().write(ManuallyDrop::new(saved.clone()));
-            } else if lp.has(UNWOUND) {
-                **lp.core.get() = saved.clone();
-            } else {
-                (**lp.core.get()).clone_from(saved);
+                lp.core.get().write(ManuallyDrop::new(hushed(|| saved.clone())?));
+            } else if lp.has(UNWOUND) || hushed(|| (**lp.core.get()).clone_from(saved)).is_err() {
+                discard(std::mem::replace(&mut **lp.core.get(), hushed(|| saved.clone())?));
             }
         }
         lp.status.update(|status| status & !(STALE | UNWOUND | WRECKED));
+        Ok(())
     }
 
     /// Moves the cores out. None may be lent or stale.
@@ -236,7 +236,7 @@ impl<S> Drop for Table<S> {
         }
         for lp in std::mem::take(&mut *self.lps) {
             if !lp.has(WRECKED) {
-                drop(ManuallyDrop::into_inner(lp.core.into_inner()));
+                discard(ManuallyDrop::into_inner(lp.core.into_inner()));
             }
         }
         for ledger in self.ledgers.values() {

@@ -1,13 +1,18 @@
 //! A handler's door to the engine.
 
+use std::any::Any;
 use std::fmt::Display;
 
 use super::Model;
-use crate::error::Fault;
+use crate::error::{Error, Fault, Scene};
 use crate::event::{Event, Header, MAX_DEPTH, SEND_BITS};
 use crate::hardware::in_register;
 use crate::random::Random;
 use crate::task::{self, Cpu};
+
+/// A chain that is too long gets this much further with true zeros, in case it also has a delay
+/// that rounding loses. That is the likelier cause.
+const EXTRA_DEPTH: u64 = 5040;
 
 /// What a handler knows of the simulation, and how it acts on it.
 ///
@@ -38,7 +43,11 @@ pub(crate) struct Rules {
     /// The declared one, or 0.
     pub lookahead: f64,
     pub memory_limit: u64,
+    pub show_event: Option<ShowEvent>,
 }
+
+/// Words an event of the model, for an error.
+pub(crate) type ShowEvent = fn(&dyn Any) -> String;
 
 /// The engine's part of an LP's state.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -64,6 +73,7 @@ pub(crate) struct Extras {
     pub output: Vec<String>,
     pub stop: bool,
     pub fault: Option<Fault>,
+    pub scene: Scene,
 }
 
 /// The modelled cost of an event.
@@ -106,8 +116,69 @@ impl<M: Model> Context<M> {
         }
     }
 
-    pub(crate) fn rules(&self) -> Rules {
-        self.rules
+    /// Readies it for an event that this thread is about to handle.
+    #[inline(always)]
+    pub(crate) fn begin(&mut self, lp: u32, time: u64, order: u64) {
+        (self.lp, self.now, self.order) = (lp, f64::from_bits(time), order);
+        self.cpu.note_event(lp, self.now);
+    }
+
+    /// Notes how a handler ended that did not return. A fault that it had noted itself came first.
+    /// `event` has its sender, and is `None` for `init`.
+    #[cold]
+    pub(crate) fn note_fault(&mut self, fault: Fault, event: Option<(u32, &M::Event)>) {
+        let backtrace = task::take_backtrace();
+        let show = |(show, (sender, event)): (ShowEvent, (u32, &M::Event))| {
+            Some(format!("{}, from LP {sender}", task::hushed(|| show(event)).ok()?).into())
+        };
+        let extras = self.extras.get_or_insert_default();
+        extras.scene = Scene { event: self.rules.show_event.zip(event).and_then(show), backtrace };
+        extras.fault.get_or_insert(fault);
+    }
+
+    /// The effects that the handler has left, or its error.
+    #[cold]
+    pub(crate) fn take_extras(&mut self) -> Result<Extras, Error> {
+        match *self.extras.take().unwrap_or_default() {
+            Extras { fault: Some(fault), scene, .. } => {
+                Err(Error::Model { lp: self.lp(), time: self.now, fault, scene })
+            }
+            extras => Ok(extras),
+        }
+    }
+
+    /// The error for a handler that did not return. `next` is its event, unless it is done with that.
+    #[cold]
+    pub(crate) fn error(&mut self, fault: Fault, next: Option<(&Header, &M::Event)>) -> Error {
+        let is_own =
+            |next: &Header| (next.to, next.time, next.order) == (self.lp, self.now.to_bits(), self.order);
+        self.note_fault(
+            fault,
+            next.filter(|(header, _)| is_own(header)).map(|(header, event)| (header.sender, event)),
+        );
+        self.take_extras().expect_err("a fault has just been noted")
+    }
+
+    /// Empties `sends`, and gives their room back if the memory limit would feel it.
+    #[inline]
+    pub(crate) fn clear_sends(&mut self) {
+        if self.sends.capacity() as u64
+            > self.rules.memory_limit / (256 * size_of::<Event<M::Event>>() as u64)
+        {
+            std::mem::take(&mut self.sends).into_iter().for_each(task::discard);
+        }
+        while let Some(event) = self.sends.pop() {
+            task::discard(event);
+        }
+    }
+
+    /// Closes the gate, and tells whether it was open.
+    #[inline(always)]
+    fn enter_platform(&self) -> bool {
+        if Self::ANYWHERE {
+            task::make_room_for_platform();
+        }
+        self.cpu.enter_platform(Self::ANYWHERE)
     }
 
     /// The time of the event.
@@ -136,7 +207,7 @@ impl<M: Model> Context<M> {
     /// A negative or NaN delay, or an LP that does not exist, fails the run if this event commits.
     #[inline]
     pub fn send(&mut self, to: usize, delay: f64, event: M::Event) {
-        let was_open = self.cpu.enter_platform(Self::ANYWHERE);
+        let was_open = self.enter_platform();
         let time = self.now + delay;
         self.cursor.sent += 1;
         let has_room = self.sends.len() < self.sends.capacity();
@@ -174,7 +245,9 @@ impl<M: Model> Context<M> {
             self.fail(Fault::BelowLookahead { to, delay, lookahead: self.rules.lookahead });
         } else if time >= self.rules.until {
             self.reached_end = true;
-        } else if depth > MAX_DEPTH {
+        } else if depth > MAX_DEPTH && delay > 0.0 {
+            self.fail(Fault::DelayLost(delay));
+        } else if depth > MAX_DEPTH + EXTRA_DEPTH {
             self.fail(Fault::ZeroDelayCycle);
         } else if bytes > self.rules.memory_limit / 4 {
             self.fail(Fault::TooManySends);
@@ -193,7 +266,7 @@ impl<M: Model> Context<M> {
     pub fn emit(&mut self, line: impl Display) {
         // Formatting is the model's own code and may be speculative nonsense, so it stays preemptible.
         let text = line.to_string();
-        let was_open = self.cpu.enter_platform(Self::ANYWHERE);
+        let was_open = self.enter_platform();
         let kept = if self.cpu.has_ledger() { text.clone() } else { text };
         self.extras.get_or_insert_default().output.push(kept);
         self.cpu.leave_platform(was_open);
@@ -204,7 +277,7 @@ impl<M: Model> Context<M> {
     /// This is how a model states its own end condition. Every executor stops at the same event:
     /// the first one, in event order, that calls this.
     pub fn stop(&mut self) {
-        let was_open = self.cpu.enter_platform(Self::ANYWHERE);
+        let was_open = self.enter_platform();
         self.extras.get_or_insert_default().stop = true;
         self.cpu.leave_platform(was_open);
     }
@@ -216,7 +289,7 @@ impl<M: Model> Context<M> {
     /// later discarded part-way. Memory that the handler allocated outside it would be, so clone
     /// such data in here before sharing it.
     pub fn critical<R>(&mut self, section: impl FnOnce() -> R) -> R {
-        let was_open = self.cpu.enter_platform(Self::ANYWHERE);
+        let was_open = self.enter_platform();
         let result = section();
         self.cpu.leave_platform(was_open);
         result
@@ -259,7 +332,7 @@ impl<M: Model> Context<M> {
 
     #[cold]
     fn charge(&mut self, micros: f64) {
-        let was_open = self.cpu.enter_platform(Self::ANYWHERE);
+        let was_open = self.enter_platform();
         if let Some(bill) = &mut self.bill {
             let so_far = bill.micros.unwrap_or(0.0);
             if std::mem::replace(&mut bill.switches_seen, self.cpu.switches()) != self.cpu.switches() {

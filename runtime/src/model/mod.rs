@@ -7,7 +7,7 @@ use std::marker::PhantomData;
 pub use context::Context;
 #[cfg(feature = "cli")]
 pub(crate) use context::Extras;
-pub(crate) use context::{Cursor, Rules};
+pub(crate) use context::{Cursor, Rules, ShowEvent};
 
 /// A simulation model: logical processes (LPs), numbered from 0, that exchange timestamped events.
 ///

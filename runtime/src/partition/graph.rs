@@ -6,6 +6,9 @@ use std::sync::{Mutex, PoisonError};
 
 use metis::option::{NCuts, Seed, UFactor};
 use metis::{Idx, Real};
+use nix::sys::signal::Signal;
+
+use crate::process::keeping_actions;
 
 /// METIS sums weights in 32 bits. Scaling brings a total down to this, and rounding up adds at
 /// most as much again.
@@ -137,22 +140,11 @@ fn scaled(counts: impl Iterator<Item = u64> + Clone) -> Vec<Idx> {
 }
 
 /// METIS draws from libc's one generator, so calls must not overlap if they are to repeat. It also
-/// borrows two signals, and puts their handlers back without their flags.
+/// borrows two signals, with handlers that crash on any other thread.
 fn in_isolation<R>(call: impl FnOnce() -> R) -> R {
     static TURN: Mutex<()> = Mutex::new(());
     let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
-    // SAFETY: all-zero bytes are a valid `sigaction`, and the call only fills it in.
-    let saved = [libc::SIGABRT, libc::SIGTERM].map(|signal| unsafe {
-        let mut action: libc::sigaction = std::mem::zeroed();
-        libc::sigaction(signal, std::ptr::null(), &mut action);
-        (signal, action)
-    });
-    let result = call();
-    for (signal, action) in saved {
-        // SAFETY: this is the action that the process had a moment ago.
-        unsafe { libc::sigaction(signal, &action, std::ptr::null_mut()) };
-    }
-    result
+    keeping_actions(&[Signal::SIGABRT, Signal::SIGTERM], call)
 }
 
 #[cfg(test)]

@@ -119,6 +119,8 @@ pub(crate) struct Situation {
     pub pending: usize,
     /// Whether there is memory for a second set of the states.
     pub has_room: bool,
+    /// Whether the run is at its limit, where only events in order are sure to fit.
+    pub is_full: bool,
     /// Whether a wrong guess has cost memory for good. Further ones might, so there are none.
     pub has_leaked: bool,
     /// Saving one state, taking the copy that windows need unless there is one, and dealing LPs out anew.
@@ -221,7 +223,8 @@ impl Pilot {
 
     fn bids(&self, situation: &Situation) -> Vec<Bid> {
         let is_possible = |way: Way| match way {
-            Way::Windows => (situation.has_room && !situation.has_leaked) || self.limits.declared.is_some(),
+            Way::Windows if self.limits.declared.is_some() => !situation.is_full,
+            Way::Windows => situation.has_room && !situation.has_leaked,
             _ => situation.has_room || self.limits.is_count_given,
         };
         let bid = |prospect: &planner::Prospect| {

@@ -13,10 +13,17 @@ use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 
 use crate::event::{Event, Header, Key};
+use crate::task::discard;
 use ring::Ring;
 
 /// Up to this many events, a heap alone is faster.
 const HEAP_ONLY: usize = 24;
+
+/// The room to add to a full buffer of `len` events. Doubling would leave room that the memory limit
+/// counts and nothing uses.
+pub(crate) fn growth(len: usize) -> usize {
+    len.clamp(4, 256).max(len / 32)
+}
 
 /// Orders a max-heap earliest first.
 struct Earliest<E>(Event<E>);
@@ -134,6 +141,9 @@ impl<E> Queue<E> {
     #[inline(never)]
     fn push_outside(&mut self, index: i64, event: Event<E>) {
         let heap = if index <= self.cursor { &mut self.near } else { &mut self.far };
+        if heap.len() == heap.capacity() {
+            heap.reserve_exact(growth(heap.len()));
+        }
         heap.push(Earliest(event));
     }
 
@@ -160,6 +170,11 @@ impl<E> Queue<E> {
     #[inline(always)]
     pub fn next(&self) -> &Event<E> {
         &self.run[self.run.len() - 1]
+    }
+
+    /// The event that `next` has shown, until it is dropped.
+    pub fn at_hand(&self) -> Option<(&Header, &E)> {
+        self.run.last().map(|event| (&event.header, &event.payload))
     }
 
     /// Drops that event. Nothing may have been pushed since.
@@ -330,7 +345,7 @@ impl<E> Queue<E> {
 
     fn rebuild(&mut self, now: f64, rate: Option<f64>, mut keep: impl FnMut(&Header) -> bool) {
         let mut events = self.take_events(bucket_count(self.len()));
-        events.retain(|event| keep(&event.header));
+        events.extract_if(.., |event| !keep(&event.header)).for_each(discard);
         self.lay_out(events, now, rate);
     }
 
@@ -344,12 +359,21 @@ impl<E> Queue<E> {
             (self.origin, self.scale) = (now, 0.0);
         }
         self.cursor = 0;
+        let is_in_ring =
+            |event: &&Event<E>| (1..self.ring.buckets() as i64).contains(&self.index(event.header.time));
+        self.ring.reserve(events.iter().filter(is_in_ring).count());
         while let Some(event) = events.pop() {
             self.file(event);
-            if events.len().is_multiple_of(1 << 16) {
-                events.shrink_to_fit();
-            }
+            give_room_back(&mut events);
         }
+    }
+}
+
+/// For a vector that is being moved elsewhere from its end, so that the two never take twice the memory.
+#[inline]
+pub(crate) fn give_room_back<T>(items: &mut Vec<T>) {
+    if (items.capacity() - items.len()) * size_of::<T>() >= 1 << 20 {
+        items.shrink_to_fit();
     }
 }
 

@@ -93,11 +93,15 @@ impl<E> Ring<E> {
         self.len += 1;
     }
 
+    pub fn reserve(&mut self, events: usize) {
+        self.slots.reserve_exact(events.next_multiple_of(Self::CHUNK));
+        advise_huge_pages(&self.slots);
+    }
+
     #[cold]
     fn grow(&mut self) {
         if self.slots.len() == self.slots.capacity() {
-            self.slots.reserve_exact((self.links.len() / 4 + 4) * Self::CHUNK);
-            advise_huge_pages(&self.slots);
+            self.reserve(super::growth(self.slots.len()));
         }
         self.free = self.links.len() as u32;
         self.links.push(NO_CHUNK);
@@ -158,7 +162,9 @@ impl<E> Ring<E> {
             left -= *count;
             *count = left;
         }
-        run.reserve(len);
+        if run.capacity() < len {
+            *run = Vec::with_capacity(len + super::growth(len));
+        }
         let (places, mut cells) = (run.spare_capacity_mut(), cells.iter());
         let last_chunk = Self::walk(&self.slots, &self.links, bucket, |chunk| {
             for (slot, &cell) in chunk.iter().zip(&mut cells) {

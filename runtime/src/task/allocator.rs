@@ -4,8 +4,11 @@ use std::alloc::{GlobalAlloc, Layout};
 use std::arch::asm;
 use std::ptr;
 
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
+
 use super::block_cache::Class;
 use super::cpu::Cpu;
+use super::last_resort::end_process;
 use super::ledger::Ledger;
 use super::stack::GUARD_BYTES;
 
@@ -34,38 +37,6 @@ impl<A> Allocator<A> {
 #[global_allocator]
 static GLOBAL: Allocator<std::alloc::System> = Allocator::new(std::alloc::System);
 
-/// While this lives, the thread keeps small freed blocks for reuse.
-pub(crate) struct CachedBlocks(&'static Cpu);
-
-impl CachedBlocks {
-    pub fn new() -> Self {
-        Cpu::current().blocks.open();
-        Self(Cpu::current())
-    }
-}
-
-impl Drop for CachedBlocks {
-    fn drop(&mut self) {
-        self.0.blocks.close();
-    }
-}
-
-pub(crate) fn allocator_is_installed() -> bool {
-    let before = peek_heap_change();
-    let _probe = std::hint::black_box(Box::new(0u8));
-    peek_heap_change() != before
-}
-
-/// The bytes that this thread has allocated, less those that it has freed, since the last call.
-#[inline]
-pub(crate) fn take_heap_change() -> i64 {
-    Cpu::current().heap_change.take() as i64
-}
-
-pub(crate) fn peek_heap_change() -> i64 {
-    std::hint::black_box(Cpu::current()).heap_change.get() as i64
-}
-
 /// What a block costs, with the header and rounding of a typical allocator.
 fn footprint(size: usize) -> isize {
     (size + 8).next_multiple_of(16).max(32) as isize
@@ -77,6 +48,12 @@ pub(super) fn probe_stack<const BYTES: usize>() {
     const { assert!(BYTES < GUARD_BYTES) };
     // SAFETY: the read is of the stack or of its guard.
     unsafe { asm!("cmp byte ptr [rsp - {}], 0", const BYTES, options(nostack, readonly)) };
+}
+
+/// For a handler that is about to close its gate, and whose frames could not be discarded then.
+#[inline(always)]
+pub(crate) fn make_room_for_platform() {
+    probe_stack::<{ 32 << 10 }>();
 }
 
 /// Runs `operation` in platform mode. It gets the ledger, if any, and whether a handler's own code called.
@@ -104,16 +81,33 @@ fn allocate(layout: Layout, inner: impl FnOnce(&Cpu) -> *mut u8) -> *mut u8 {
     as_platform(|cpu, ledger, from_handler| {
         let block = inner(cpu);
         if !block.is_null() {
-            cpu.heap_change.set(cpu.heap_change.get().wrapping_add(footprint(layout.size())));
+            cpu.count_heap(footprint(layout.size()));
             if let Some(ledger) = ledger.filter(|_| from_handler) {
                 ledger.insert(block, layout);
             }
         } else if from_handler {
             // SAFETY: `as_platform` has closed a gate that was open.
             unsafe { cpu.refuse(layout.size()) };
+        } else {
+            blame_ulimit(cpu, layout.size());
         }
         block
     })
+}
+
+/// Ends the process with the cause if a run was refused `bytes` for want of address space. Rust
+/// would abort it without saying why.
+#[cold]
+fn blame_ulimit(cpu: &Cpu, bytes: usize) {
+    for (resource, flag) in [(Resource::RLIMIT_AS, 'v'), (Resource::RLIMIT_DATA, 'd')] {
+        let limit = getrlimit(resource).map_or(RLIM_INFINITY, |(soft, _)| soft);
+        if cpu.is_enlisted.get() && limit != RLIM_INFINITY && bytes as u64 <= limit {
+            end_process(format_args!(
+                "the run needs more memory than the {} MiB that ulimit -{flag} allows",
+                limit >> 20
+            ));
+        }
+    }
 }
 
 impl<A: GlobalAlloc> Allocator<A> {
@@ -185,7 +179,7 @@ unsafe impl<A: GlobalAlloc> GlobalAlloc for Allocator<A> {
             if let Some(ledger) = ledger {
                 ledger.remove(block);
             }
-            cpu.heap_change.set(cpu.heap_change.get().wrapping_sub(footprint(layout.size())));
+            cpu.count_heap(-footprint(layout.size()));
             // SAFETY: the caller's contract.
             unsafe { self.release(cpu, block, layout) }
         });
@@ -199,8 +193,7 @@ unsafe impl<A: GlobalAlloc> GlobalAlloc for Allocator<A> {
             // SAFETY: the caller's contract.
             let moved = unsafe { self.resize(cpu, block, layout, new) };
             if !moved.is_null() {
-                let growth = footprint(size) - footprint(layout.size());
-                cpu.heap_change.set(cpu.heap_change.get().wrapping_add(growth));
+                cpu.count_heap(footprint(size) - footprint(layout.size()));
                 if let Some(ledger) = ledger
                     && ledger.remove(block)
                 {
@@ -209,6 +202,8 @@ unsafe impl<A: GlobalAlloc> GlobalAlloc for Allocator<A> {
             } else if from_handler {
                 // SAFETY: `as_platform` has closed a gate that was open.
                 unsafe { cpu.refuse(size) };
+            } else {
+                blame_ulimit(cpu, size);
             }
             moved
         })

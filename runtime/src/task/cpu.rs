@@ -4,14 +4,20 @@ use std::cell::Cell;
 use std::ptr;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, compiler_fence};
+use std::time::{Duration, Instant};
 
 use super::block_cache::BlockCache;
+use super::last_resort::end_for_handler;
 use super::ledger::Ledger;
 use super::panics::unwind_handler;
 use crate::stats::Trigger;
 
 /// The stack that an interrupt needs below the handler's: XSAVE's area, the hook and a margin.
 pub(crate) const INTERRUPT_ROOM: usize = 32 << 10;
+
+/// A handler may catch the unwinding that is to end it this often, and then gets this long to return.
+const MOST_UNWINDS: u32 = 100;
+const GRACE: Duration = Duration::from_secs(10);
 
 /// What a deliverer of interrupts reads and writes: `struct extra_tick_gate` of the uapi header.
 #[repr(C)]
@@ -60,10 +66,20 @@ pub(crate) enum Exit {
     PausedAnywhere(Trigger),
     /// The allocator refused this many bytes to a handler whose frames may be discarded.
     Refused(usize),
-    /// `discardable` if the model's contract covers the frames that were left behind.
-    Overflowed {
-        discardable: bool,
-    },
+    /// Out of stack, where the model's contract lets the frames be discarded.
+    Overflowed,
+    /// Out of stack anywhere else.
+    Stranded,
+}
+
+/// How far the ending of a doomed handler has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Doom {
+    Spared,
+    /// Each `Context` call unwinds, this many more times.
+    Unwinding(u32),
+    /// It has caught them all, and is left to run until then.
+    Defied(Instant),
 }
 
 /// The state that a thread shares with its signal handlers, its allocator and the kernel module.
@@ -80,8 +96,13 @@ pub(crate) struct Cpu {
     /// The stored stack of the handler that has just paused.
     pub(super) paused: Cell<*mut u8>,
     pub(super) exit: Cell<Exit>,
-    /// Set while a handler runs only in order to unwind.
-    doomed: Cell<bool>,
+    doom: Cell<Doom>,
+    /// The LP and the time of the last handler to start or resume, for an error that cannot wait.
+    lp: AtomicU32,
+    time: AtomicU64,
+    /// Whether the thread belongs to a run, and whether its panics stay silent outside handlers too.
+    pub(super) is_enlisted: Cell<bool>,
+    pub(super) is_hushed: Cell<bool>,
     /// Bytes allocated less bytes freed, since last taken.
     pub(super) heap_change: Cell<isize>,
     pub(super) blocks: BlockCache,
@@ -103,7 +124,11 @@ thread_local! {
             scheduler: Cell::new(ptr::null_mut()),
             paused: Cell::new(ptr::null_mut()),
             exit: Cell::new(Exit::Returned),
-            doomed: Cell::new(false),
+            doom: Cell::new(Doom::Spared),
+            lp: AtomicU32::new(0),
+            time: AtomicU64::new(0),
+            is_enlisted: Cell::new(false),
+            is_hushed: Cell::new(false),
             heap_change: Cell::new(0),
             blocks: BlockCache::new(),
         }
@@ -126,6 +151,17 @@ impl Cpu {
     #[inline]
     pub fn has_ledger(&self) -> bool {
         !self.ledger.get().is_null()
+    }
+
+    #[inline]
+    pub fn note_event(&self, lp: u32, time: f64) {
+        self.lp.store(lp, Relaxed);
+        self.time.store(time.to_bits(), Relaxed);
+        compiler_fence(SeqCst);
+    }
+
+    pub(super) fn event(&self) -> (u32, f64) {
+        (self.lp.load(Relaxed), f64::from_bits(self.time.load(Relaxed)))
     }
 
     #[inline]
@@ -197,14 +233,14 @@ impl Cpu {
 
     #[inline]
     pub fn is_doomed(&self) -> bool {
-        self.doomed.get()
+        !matches!(self.doom.get(), Doom::Spared)
     }
 
-    /// Runs `resume` so that the handler which it continues unwinds, now and at every later call.
+    /// Runs `resume` so that the handler which it continues unwinds, now and at later calls.
     pub fn with_doom<R>(&self, resume: impl FnOnce(Watch) -> R) -> R {
-        self.doomed.set(true);
+        self.doom.set(Doom::Unwinding(MOST_UNWINDS));
         let result = resume(Watch::ALWAYS);
-        self.doomed.set(false);
+        self.doom.set(Doom::Spared);
         result
     }
 
@@ -216,8 +252,16 @@ impl Cpu {
         }
         let was_open = self.enter_platform(true);
         self.pause_while_due(Exit::PausedAtCall);
-        if self.doomed.get() {
-            unwind_handler();
+        match self.doom.get() {
+            Doom::Unwinding(0) => self.doom.set(Doom::Defied(Instant::now() + GRACE)),
+            Doom::Unwinding(left) => {
+                self.doom.set(Doom::Unwinding(left - 1));
+                unwind_handler();
+            }
+            Doom::Defied(end) if Instant::now() > end => end_for_handler(
+                "the event was undone, but its handler does not return, and catches the unwinding that is to end it",
+            ),
+            _ => {}
         }
         self.reopen(was_open);
     }
@@ -248,7 +292,7 @@ impl Cpu {
 
     /// It looks again on resuming, since a message that came just before then rang no doorbell.
     fn pause_while_due(&self, exit: Exit) {
-        while self.is_due() && !self.doomed.get() {
+        while self.is_due() && !self.is_doomed() {
             self.pause(exit);
         }
     }
@@ -260,7 +304,7 @@ impl Cpu {
     /// As for `check_and_switch`.
     #[cold]
     pub(super) unsafe fn refuse(&self, bytes: usize) {
-        if !self.doomed.get() && !std::thread::panicking() {
+        if !self.is_doomed() && !std::thread::panicking() {
             self.pause(Exit::Refused(bytes));
         }
     }

@@ -1,11 +1,11 @@
 //! The stack that a handler runs on.
 
-use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::cpu::{Cpu, Exit, INTERRUPT_ROOM, Watch};
+use super::last_resort::end_for_handler;
 use super::ledger::Ledger;
 use super::stack::Stack;
 use super::{overflow, panics};
@@ -13,7 +13,7 @@ use crate::error::{Error, Fault};
 
 /// A user-level thread. It is neither `Send` nor `Sync`: a suspended handler never changes threads.
 pub(crate) struct Fiber {
-    stack: ManuallyDrop<Stack>,
+    stack: Stack,
     /// Non-null while the stack holds frames that may still be live.
     paused: *mut u8,
     pub cpu: &'static Cpu,
@@ -21,17 +21,15 @@ pub(crate) struct Fiber {
 
 impl Fiber {
     pub fn new(stack_size: usize) -> Result<Self, Error> {
-        panics::install_hook();
         overflow::install_handler();
         let stack =
             Stack::new(stack_size).map_err(|cause| Error::System(format!("cannot map a stack: {cause}")))?;
-        Ok(Self { stack: ManuallyDrop::new(stack), paused: ptr::null_mut(), cpu: Cpu::current() })
+        Ok(Self { stack, paused: ptr::null_mut(), cpu: Cpu::current() })
     }
 
     /// Runs `body`, which calls handlers, with no preemption.
     ///
-    /// After [`Fault::StackOverflow`] the frames are leaked, and the caller must leak whatever
-    /// `body` lent to a handler.
+    /// A stack overflow ends the process.
     pub fn run_guarded(&mut self, body: impl FnMut()) -> Result<(), Fault> {
         self.run_with_ledger(None, body)
     }
@@ -46,8 +44,15 @@ impl Fiber {
         // SAFETY: the frame outlives the call, which cannot pause under `Watch::NEVER`.
         match unsafe { self.start(guarded::<F>, (&raw mut frame).cast(), Watch::NEVER, ledger) } {
             Exit::Returned => frame.1.map_or(Ok(()), Err),
-            Exit::Refused(bytes) => Err(Fault::Allocation(bytes)),
-            _ => Err(Fault::StackOverflow),
+            exit => {
+                // SAFETY: the other exits need an open gate, and so the model's contract.
+                unsafe { self.discard_frames() };
+                Err(if let Exit::Refused(bytes) = exit {
+                    Fault::Allocation(bytes)
+                } else {
+                    Fault::StackOverflow
+                })
+            }
         }
     }
 
@@ -101,8 +106,11 @@ impl Fiber {
         let exit = cpu.exit.get();
         if exit != Exit::Returned {
             cpu.exit.set(Exit::Returned);
-            self.paused =
-                if matches!(exit, Exit::Overflowed { .. }) { self.stack.top() } else { cpu.paused.get() };
+            self.paused = match exit {
+                Exit::Stranded => end_for_handler(Fault::StackOverflow),
+                Exit::Overflowed => self.stack.top(),
+                _ => cpu.paused.get(),
+            };
         }
         exit
     }
@@ -123,8 +131,6 @@ pub(crate) enum Frames {
     Unwound,
     /// The handler's state may be halfway through an update.
     Discarded,
-    /// They overflowed, and still borrow all that they were lent.
-    Stranded,
 }
 
 /// How [`Fibers::run_until_due`] was cut short.
@@ -136,10 +142,9 @@ pub(crate) struct Mishap {
 
 impl Drop for Fiber {
     fn drop(&mut self) {
-        // Something may still point into frames that never ended, so their stack stays mapped.
-        if self.paused.is_null() {
-            // SAFETY: the stack is not used again.
-            unsafe { ManuallyDrop::drop(&mut self.stack) };
+        // They may have lent to other threads what their thread or their run is about to drop.
+        if !self.paused.is_null() {
+            end_for_handler("the run failed while this handler was suspended");
         }
     }
 }
@@ -164,8 +169,7 @@ impl Fibers {
     ///
     /// # Safety
     /// `body` opens the gate only around a handler that is preemptible anywhere. After
-    /// [`Frames::Discarded`] the caller never uses or drops that handler's state, and after
-    /// [`Frames::Stranded`] anything that `body` borrows.
+    /// [`Frames::Discarded`] the caller never uses or drops that handler's state.
     #[inline]
     pub unsafe fn run_until_due<F: FnMut()>(&mut self, watch: Watch, mut body: F) -> Result<(), Mishap> {
         let mut frame: (&mut F, Option<Fault>) = (&mut body, None);
@@ -186,26 +190,16 @@ impl Fibers {
     unsafe fn give_up(&mut self, mut exit: Exit) -> Mishap {
         let fault = match exit {
             Exit::Refused(bytes) => Some(Fault::Allocation(bytes)),
-            Exit::Overflowed { .. } => Some(Fault::StackOverflow),
+            Exit::Overflowed => Some(Fault::StackOverflow),
             _ => None,
         };
         if exit == Exit::PausedAtCall {
             // SAFETY: the handler paused on this thread, and all that it borrows is still there.
             exit = Cpu::current().with_doom(|always| unsafe { self.ready.resume(always, ptr::null_mut()) });
         }
-        let frames = match exit {
-            Exit::Returned => Frames::Unwound,
-            Exit::PausedAnywhere(_) | Exit::Refused(_) | Exit::Overflowed { discardable: true } => {
-                // SAFETY: these exits are made with the gate open, so the model's contract allows it.
-                unsafe { self.ready.discard_frames() };
-                Frames::Discarded
-            }
-            Exit::PausedAtCall | Exit::Overflowed { discardable: false } => {
-                drop(self.take_ready());
-                Frames::Stranded
-            }
-        };
-        Mishap { fault, frames }
+        // SAFETY: a doomed handler pauses at no call, and the other exits are made with the gate open.
+        unsafe { self.ready.discard_frames() };
+        Mishap { fault, frames: if exit == Exit::Returned { Frames::Unwound } else { Frames::Discarded } }
     }
 
     pub fn take_ready(&mut self) -> Fiber {
@@ -214,8 +208,6 @@ impl Fibers {
     }
 
     pub fn give_back(&mut self, fiber: Fiber) {
-        if fiber.paused.is_null() {
-            self.spare.push(fiber);
-        }
+        self.spare.push(fiber);
     }
 }

@@ -27,7 +27,7 @@ impl Ledger {
                 cpu.reopen(true);
                 let clone = state.clone();
                 cpu.enter_platform(true);
-                *state = clone;
+                super::discard(std::mem::replace(state, clone));
             })?;
         }
         Ok(ledger)

@@ -4,7 +4,10 @@ mod allocator;
 mod block_cache;
 mod coroutine;
 mod cpu;
+mod enlistment;
 mod fiber;
+mod heap;
+mod last_resort;
 mod ledger;
 mod overflow;
 mod owned;
@@ -12,11 +15,17 @@ mod panics;
 mod stack;
 
 pub use allocator::Allocator;
-pub(crate) use allocator::{CachedBlocks, allocator_is_installed, peek_heap_change, take_heap_change};
+pub(crate) use allocator::make_room_for_platform;
 pub(crate) use coroutine::Coroutine;
 pub(crate) use cpu::{Cpu, Exit, Gate, INTERRUPT_ROOM, Watch, keeping_errno};
+pub(crate) use enlistment::Enlistment;
 pub(crate) use fiber::{Fiber, Fibers, Frames};
+pub(crate) use heap::{Outsiders, allocator_is_installed, peek_heap_change, take_heap_change};
+#[cfg(feature = "cli")]
+pub(crate) use last_resort::set_farewell;
 pub(crate) use ledger::Ledger;
-pub(crate) use overflow::{SignalStack, chain_signal, install_signal_handler};
+pub(crate) use overflow::{chain_signal, install_signal_handler};
 pub(crate) use owned::{Owned, unpreempted};
-pub(crate) use panics::{abort_run, describe_panic, handler_fault, unwind_handler};
+pub(crate) use panics::{
+    abort_run, describe_panic, discard, handler_fault, hushed, take_backtrace, unwind_handler,
+};

@@ -66,7 +66,7 @@ extern "C" fn on_fault(signal: c_int, info: *mut libc::siginfo_t, context: *mut 
         let address = (*info).si_addr() as usize;
         if cpu.is_in_handler() && (bottom - GUARD_BYTES..bottom).contains(&address) {
             let discardable = cpu.enter_platform(true) && !std::thread::panicking();
-            cpu.exit.set(Exit::Overflowed { discardable });
+            cpu.exit.set(if discardable { Exit::Overflowed } else { Exit::Stranded });
             let registers = &mut (*context.cast::<libc::ucontext_t>()).uc_mcontext.gregs;
             registers[libc::REG_RSP as usize] = cpu.scheduler.get() as i64;
             registers[libc::REG_RIP as usize] = tickwarp_asm::landing_address() as i64;
@@ -79,7 +79,7 @@ extern "C" fn on_fault(signal: c_int, info: *mut libc::siginfo_t, context: *mut 
 }
 
 /// A stack for this thread's signal handlers, in place until dropped.
-pub(crate) struct SignalStack {
+pub(super) struct SignalStack {
     _stack: Stack,
     earlier: libc::stack_t,
 }

@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 
-use super::allocator::{as_platform, probe_stack};
+use super::allocator::{as_platform, make_room_for_platform};
 use super::cpu::Cpu;
 
 /// Runs `section` as platform code: it is not preempted, and no ledger lists what it allocates.
@@ -19,7 +19,7 @@ fn with_gate_closed<R>(section: impl FnOnce(bool) -> R) -> R {
     let cpu = Cpu::current();
     if cpu.is_in_handler() {
         // Deeper than the allocator's probe, which may follow under a lock of the section's.
-        probe_stack::<{ 32 << 10 }>();
+        make_room_for_platform();
     }
     let was_open = cpu.enter_platform(true);
     let result = section(was_open);

@@ -5,10 +5,15 @@ use std::io;
 /// Wide enough that the allocator's probe and the frames of C code cannot step over it.
 pub(super) const GUARD_BYTES: usize = 64 << 10;
 
+/// Unless it is told of a stack, Valgrind takes a switch to it for a huge frame.
+const REGISTER_STACK: usize = 0x1501;
+const DEREGISTER_STACK: usize = 0x1502;
+
 /// A mapping whose lowest `GUARD_BYTES` fault on access.
 pub(super) struct Stack {
     base: *mut u8,
     bytes: usize,
+    valgrind_id: usize,
 }
 
 impl Stack {
@@ -20,7 +25,9 @@ impl Stack {
         if base == libc::MAP_FAILED {
             return Err(io::Error::last_os_error());
         }
-        let stack = Self { base: base.cast(), bytes };
+        let valgrind_id =
+            tickwarp_asm::valgrind_request(REGISTER_STACK, base.addr() + GUARD_BYTES, base.addr() + bytes);
+        let stack = Self { base: base.cast(), bytes, valgrind_id };
         // SAFETY: the range lies inside the mapping just made.
         match unsafe {
             libc::mprotect(stack.bottom().cast(), stack.usable(), libc::PROT_READ | libc::PROT_WRITE)
@@ -48,7 +55,8 @@ impl Stack {
 
 impl Drop for Stack {
     fn drop(&mut self) {
-        // SAFETY: the mapping is ours, and its owners leak a stack that still holds live frames.
+        tickwarp_asm::valgrind_request(DEREGISTER_STACK, self.valgrind_id, 0);
+        // SAFETY: the mapping is ours, and its owners never drop a stack that still holds live frames.
         unsafe { libc::munmap(self.base.cast(), self.bytes) };
     }
 }

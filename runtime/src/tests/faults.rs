@@ -29,6 +29,11 @@ const MESSAGES: [&str; 5] = [
     "overflowed its stack",
 ];
 
+/// Elsewhere an overflow ends the process, which tools/tests/hazards checks.
+fn messages(is_preemptible_anywhere: bool) -> &'static [&'static str] {
+    &MESSAGES[..if is_preemptible_anywhere { 5 } else { 4 }]
+}
+
 #[test]
 fn speculative_faults_vanish() {
     for kind in 0..5 {
@@ -70,7 +75,7 @@ fn every_executor<const ANYWHERE: bool>(model: &Script<ANYWHERE>) -> [Simulation
 }
 
 fn assert_committed_faults_are_named<const ANYWHERE: bool>() {
-    for (kind, message) in (0..).zip(MESSAGES) {
+    for (kind, message) in (0..).zip(messages(ANYWHERE)) {
         let model = script::<ANYWHERE>(
             6,
             |_, cx| cx.send(cx.lp(), 0.5, note(0)),
@@ -96,7 +101,7 @@ fn a_committed_fault_names_the_lp_the_time_and_the_cause() {
 
 #[test]
 fn a_fault_in_init_names_the_first_lp_that_has_it() {
-    for (kind, message) in (0..).zip(MESSAGES) {
+    for (kind, message) in (0..).zip(messages(false)) {
         let init = move |_: &mut State, cx: &mut Cx<true>| {
             if cx.lp() < 3 { cx.emit("ready") } else { misbehave(kind, cx) }
         };
@@ -116,6 +121,23 @@ fn a_zero_delay_cycle_hits_the_limit() {
     let model = script::<false>(1, |_, cx| cx.send(0, 2.0, note(0)), |_, _, cx| cx.send(0, 0.0, note(0)));
     for simulation in [model.simulation().sequential(), model.simulation().workers(2), model.by_default()] {
         assert_eq!(simulation.run().unwrap_err(), Error::model(0, 2.0, Fault::ZeroDelayCycle));
+    }
+}
+
+#[test]
+fn a_delay_that_rounding_loses_is_named() {
+    for zeros in [0, 2] {
+        let model = script::<false>(
+            1,
+            |_, cx| cx.send(0, 1e9, note(0)),
+            move |state, _, cx| {
+                state.count += 1;
+                cx.send(0, if state.count.is_multiple_of(zeros + 1) { 1e-8 } else { 0.0 }, note(0));
+            },
+        );
+        for simulation in [model.simulation().sequential(), model.by_default()] {
+            assert_eq!(simulation.run().unwrap_err(), Error::model(0, 1e9, Fault::DelayLost(1e-8)));
+        }
     }
 }
 

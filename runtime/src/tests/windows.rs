@@ -151,7 +151,6 @@ fn trap<const ANYWHERE: bool>(doomed: fn(&mut State), is_modelled: bool) -> Stat
 #[test]
 fn an_overflow_or_a_vast_allocation_in_a_wrong_window_vanishes() {
     for is_modelled in [false, true] {
-        trap::<false>(|state| state.count = recurse(0), is_modelled);
         trap::<true>(|state| state.count = recurse(0), is_modelled);
         trap::<true>(|state| state.items = black_box(vec![0; 1 << 58]), is_modelled);
     }

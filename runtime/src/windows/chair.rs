@@ -161,7 +161,7 @@ impl Chair {
             return self.end(ending);
         }
         let (is_surveyed, is_time_up) = self.keep_time(elapsed_ns, has_surveyed);
-        let is_pressed = self.is_interrupted() || self.memory.fullness() > self.terms.tight;
+        let is_pressed = self.is_interrupted() || (self.windows > 0 && self.terms.is_tight(&self.memory));
         let is_closing = (is_time_up || is_pressed) && gvt >= self.terms.shown;
         if self.is_cut() && (is_closing || gvt >= self.terms.goal) {
             return self.end(Ending::Cut);
@@ -198,7 +198,7 @@ impl Chair {
         let stuck = |goal: Key| Ending::Spoilt { goal, cause: Spoiler::Stuck };
         // A sequential run would have passed its output on already.
         let is_overdrawn =
-            self.memory.fullness() > 1.0 && self.memory.is_overdrawn_without(self.output.bytes());
+            self.memory.is_overdrawn() && self.memory.is_overdrawn_without(self.output.bytes());
         match halt.filter(|(key, _)| self.horizon >= *key) {
             Some((_, Halt::Failed(error))) => Some(Ending::Failed((**error).clone())),
             Some((_, Halt::Stopped)) if self.is_cut() => Some(Ending::Stopped),
@@ -207,7 +207,7 @@ impl Chair {
             }
             Some((_, Halt::Abandoned)) if self.is_interrupted() => Some(stuck(self.committed())),
             Some((key, Halt::Abandoned)) => Some(stuck(key.next().max(self.committed()))),
-            None if is_overdrawn && !self.terms.has_copy => Some(Ending::Failed(self.memory.exhausted())),
+            // Only at a cut does the run hold what a sequential one would.
             None if is_overdrawn && !self.is_cut() => Some(stuck(self.committed())),
             None => None,
         }

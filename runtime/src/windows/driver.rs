@@ -6,6 +6,7 @@ use super::chair::Note;
 use super::lane::{Halt, Lane};
 use super::meeting::Verdict;
 use super::{Doubt, Seat, Stint};
+use crate::error::Error;
 use crate::event::{Event, Key};
 use crate::hardware::prefetch_all;
 use crate::insight::{Span, SpanKind};
@@ -62,14 +63,15 @@ impl<M: Model> Stint<M> {
         for number in 1.. {
             let mut patience_ns = PATIENCE_NS;
             while !driver.meet(&mut lane, number, verdict.limit, patience_ns) {
-                (lane, patience_ns) = (driver.run_window(lane, verdict, Some(patience_ns)), 2 * patience_ns);
+                driver.run_window(&mut lane, verdict, Some(patience_ns));
+                patience_ns *= 2;
             }
             driver.take_mail(&mut lane);
             match self.meeting.verdict(number) {
                 Some(next) if !next.is_over && !self.is_aborted.load(Relaxed) => verdict = next,
                 _ => break,
             }
-            lane = driver.run_window(lane, verdict, None);
+            driver.run_window(&mut lane, verdict, None);
         }
         let mut seat = driver.seat;
         (seat.reached_end, seat.survey) = (lane.cx.reached_end, seat.survey.or(lane.survey.take()));
@@ -99,7 +101,9 @@ impl<M: Model, P: Platform> Driver<'_, M, P> {
             *copy = Default::default();
         }
         let heap_before = peek_heap_change();
-        copy.copy_from(shard);
+        if let Err(fault) = copy.copy_from(shard) {
+            return self.stint.abort(Error::System(fault.in_clone().to_string()), self.platform);
+        }
         if self.stint.terms.rehomes {
             std::mem::swap(&mut copy.cores, &mut shard.cores);
         }
@@ -189,12 +193,7 @@ impl<M: Model, P: Platform> Driver<'_, M, P> {
 
     /// Runs events until the window is done, or it is time to meet anyway. In `overtime_ns`, another
     /// worker is keeping that meeting from happening.
-    fn run_window(
-        &mut self,
-        mut lane: Box<Lane<M>>,
-        verdict: Verdict,
-        overtime_ns: Option<u64>,
-    ) -> Box<Lane<M>> {
+    fn run_window(&mut self, lane: &mut Lane<M>, verdict: Verdict, overtime_ns: Option<u64>) {
         let (stint, limit, start_ns) = (self.stint, verdict.limit, self.now_ns);
         if let Some(order) = stint.terms.survey.filter(|_| verdict.is_surveyed && !self.has_surveyed) {
             lane.survey.get_or_insert_with(|| Survey::new(0.0, order.events.div_ceil(stint.seats.len())));
@@ -204,12 +203,12 @@ impl<M: Model, P: Platform> Driver<'_, M, P> {
                 P::IS_MODELLED || lane.survey.is_some() || self.seat.spans.len() < self.seat.span_room;
             let (count, events_before) = (if is_timed { 1 } else { self.stride }, lane.effects.events);
             lane.cx.open_bill(0);
-            let run = |fibers: &mut _, watch: Watch| lane.run(&limit, count, fibers, watch);
-            lane = if P::IS_MODELLED && stint.terms.way.is_ordered() {
-                run(self.platform.fibers(), Watch::NEVER)
+            let mut run = |fibers: &mut _, watch: Watch| lane.run(&limit, count, fibers, watch);
+            if P::IS_MODELLED && stint.terms.way.is_ordered() {
+                run(self.platform.fibers(), Watch::NEVER);
             } else {
-                self.platform.watched(Watch { alarm: &stint.alarm, threshold: 0 }, run)
-            };
+                self.platform.watched(Watch { alarm: &stint.alarm, threshold: 0 }, run);
+            }
             let events = lane.effects.events - events_before;
             if events == 0 && lane.halt.is_none() {
                 break;
@@ -221,7 +220,7 @@ impl<M: Model, P: Platform> Driver<'_, M, P> {
             }
             let ns = self.lap();
             self.busy_ns += ns;
-            let has_filled_survey = is_timed && self.record(&mut lane, ns);
+            let has_filled_survey = is_timed && self.record(lane, ns);
             if lane.is_dry || lane.effects.earliest_sent < limit || has_filled_survey {
                 break;
             }
@@ -229,12 +228,12 @@ impl<M: Model, P: Platform> Driver<'_, M, P> {
                 self.stride = if ns < STRIDE_NS { (2 * count).min(MOST_STRIDE) } else { count.div_ceil(2) };
             }
             stint.memory.settle();
-            let (fullness, ran_ns) = (stint.memory.fullness(), self.now_ns - start_ns);
+            let ran_ns = self.now_ns - start_ns;
             let is_crammed =
-                fullness > stint.terms.tight || lane.effects.output.bytes() > self.most_output_bytes;
+                stint.terms.is_tight(&stint.memory) || lane.effects.output.bytes() > self.most_output_bytes;
             match overtime_ns {
-                None if is_crammed || ran_ns >= stint.terms.round_ns => break,
-                Some(_) if fullness > 1.0 => {
+                None if is_crammed || ran_ns >= stint.terms.round_ns || stint.has(Doubt::Spoilt) => break,
+                Some(_) if stint.memory.is_overdrawn() => {
                     stint.raise(Doubt::Spoilt);
                     break;
                 }
@@ -247,7 +246,6 @@ impl<M: Model, P: Platform> Driver<'_, M, P> {
         } else if lane.halt.is_some() && lane.last().next() < limit {
             stint.raise(Doubt::Halted);
         }
-        lane
     }
 
     /// Notes the event that has just taken `ns`. Returns true if it filled the survey.

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use super::lines::Lines;
 use crate::cut::Shard;
-use crate::error::{Error, Fault};
+use crate::error::Error;
 use crate::event::{Event, Key};
 use crate::hardware::prefetch;
 use crate::model::{Context, Model};
 use crate::partition::Assignment;
-use crate::plan::{Plan, handler_error};
+use crate::plan::Plan;
 use crate::survey::{Hop, Survey};
 use crate::task::{Fibers, Frames, Watch};
 
@@ -60,10 +60,10 @@ pub(super) struct Lane<M: Model> {
 }
 
 impl<M: Model> Lane<M> {
-    pub fn new(plan: &Plan<M>, assignment: Arc<Assignment>, worker: usize, shard: Shard<M>) -> Box<Self> {
+    pub fn new(plan: &Plan<M>, assignment: Arc<Assignment>, worker: usize, shard: Shard<M>) -> Self {
         let mut cx = Context::new(plan.rules);
         cx.bill = plan.is_modelled().then(Box::default);
-        Box::new(Self {
+        Self {
             model: plan.model.clone(),
             outgoing: (0..assignment.workers()).map(|_| Vec::new()).collect(),
             assignment,
@@ -76,7 +76,7 @@ impl<M: Model> Lane<M> {
             is_dry: false,
             has_leaked: false,
             survey: None,
-        })
+        }
     }
 
     /// The key of the last event to start, or `Key::FIRST`.
@@ -84,44 +84,20 @@ impl<M: Model> Lane<M> {
         Key { time: self.cx.now.to_bits(), order: self.cx.order, sender: self.sender }
     }
 
-    /// Runs up to `count` events before `limit`. It ends early after much output, and after a send
+    /// Runs up to `count` events before `limit`. It ends early after much output or allocation, and after a send
     /// to another worker before `limit`. After any halt but a stop, the shard is only fit to be dropped.
-    pub fn run(mut self: Box<Self>, limit: &Key, count: u64, fibers: &mut Fibers, watch: Watch) -> Box<Self> {
-        // SAFETY: `run_events` opens the gate as the model allows, and what is left is leaked below.
+    pub fn run(&mut self, limit: &Key, count: u64, fibers: &mut Fibers, watch: Watch) {
+        // SAFETY: `run_events` opens the gate as the model allows, and a state that was cut off is leaked below.
         let Err(mishap) = (unsafe { fibers.run_until_due(watch, || self.run_events(limit, count)) }) else {
-            return self;
+            return;
         };
-        let failure = |fault: Fault| match mishap.frames {
-            Frames::Stranded => Error::model(self.cx.lp, self.cx.now, fault),
-            _ => handler_error(&mut self.cx, fault),
-        };
-        let halt = mishap.fault.map(failure).map_or(Halt::Abandoned, |error| Halt::Failed(error.into()));
-        match mishap.frames {
-            Frames::Unwound => {}
-            Frames::Discarded => {
-                std::mem::forget(self.shard.cores.swap_remove(self.assignment.index(self.cx.lp)))
-            }
-            Frames::Stranded => self = Box::leak(self).successor(),
+        let error = mishap.fault.map(|fault| self.cx.error(fault, self.shard.queue.at_hand()));
+        self.halt = Some(error.map_or(Halt::Abandoned, |error| Halt::Failed(error.into())));
+        self.cx.clear_sends();
+        if mishap.frames == Frames::Discarded {
+            std::mem::forget(self.shard.cores.swap_remove(self.assignment.index(self.cx.lp)));
+            self.has_leaked = true;
         }
-        (self.halt, self.has_leaked) = (Some(halt), mishap.frames != Frames::Unwound);
-        self
-    }
-
-    /// Takes over all that no handler was lent.
-    fn successor(&mut self) -> Box<Self> {
-        let mut cx = Context::new(self.cx.rules());
-        (cx.now, cx.order, cx.lp) = (self.cx.now, self.cx.order, self.cx.lp);
-        Box::new(Self {
-            model: self.model.clone(),
-            assignment: self.assignment.clone(),
-            shard: Shard::default(),
-            cx,
-            outgoing: std::mem::take(&mut self.outgoing),
-            effects: std::mem::take(&mut self.effects),
-            halt: None,
-            survey: None,
-            ..*self
-        })
     }
 
     #[inline(never)]
@@ -141,8 +117,8 @@ impl<M: Model> Lane<M> {
                 prefetch(cores.as_ptr().wrapping_add(upcoming.attempt as usize));
             }
             let (header, core) = (&event.header, &mut cores[event.header.attempt as usize]);
-            (cx.now, cx.order, cx.lp, self.sender) =
-                (f64::from_bits(header.time), header.order, header.to, header.sender);
+            cx.begin(header.to, header.time, header.order);
+            self.sender = header.sender;
             cx.cursor = core.cursor.word_by_word();
             if M::PREEMPTIBLE.anywhere {
                 cpu.enter_application(true);
@@ -183,6 +159,9 @@ impl<M: Model> Lane<M> {
                     break;
                 }
             }
+            if cpu.has_grown() {
+                break;
+            }
         }
     }
 }
@@ -199,10 +178,10 @@ fn survey_sends<M: Model>(survey: &mut Survey, cx: &Context<M>) {
 
 #[cold]
 fn take_extras<M: Model>(cx: &mut Context<M>, key: Key, effects: &mut Effects) -> Option<Halt> {
-    let (extras, time, lp) = (cx.extras.take()?, cx.now, cx.lp);
-    if let Some(fault) = extras.fault {
-        return Some(Halt::Failed(Error::model(lp, time, fault).into()));
-    }
-    extras.output.iter().for_each(|text| effects.output.push(key, lp, text));
+    let extras = match cx.take_extras() {
+        Ok(extras) => extras,
+        Err(error) => return Some(Halt::Failed(error.into())),
+    };
+    extras.output.iter().for_each(|text| effects.output.push(key, cx.lp, text));
     extras.stop.then_some(Halt::Stopped)
 }

@@ -63,9 +63,15 @@ pub(crate) struct Terms {
     /// Whether the workers go on with the states that they copy. What a state allocated on another
     /// thread shares cache lines, and the allocator's locks, with that thread's own.
     pub rehomes: bool,
-    /// Whether a copy is held, and the fullness of memory at which the stint ends so that it can go.
-    pub has_copy: bool,
+    /// The fullness of memory at which the stint ends, so that a copy can go or the events run in order.
     pub tight: f64,
+}
+
+impl Terms {
+    #[inline]
+    fn is_tight(&self, memory: &Memory) -> bool {
+        memory.fullness() > self.tight || memory.is_overdrawn()
+    }
 }
 
 /// What a worker is given for a stint, and gives back.

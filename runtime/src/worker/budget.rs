@@ -1,63 +1,89 @@
-//! How much history a worker may hold, given the memory that is left.
+//! How far a worker may speculate, given the memory that is left, and what it gives up when none is.
 
-use crate::gvt::OVERDRAWN_ROUNDS;
+use super::{Platform, Worker};
+use crate::model::Model;
 
 /// The bound on optimism while memory is plentiful. With its checkpoints, this much history of a
 /// small model stays in the second-level cache.
-const MOST_ENTRIES: usize = 8192;
+pub(super) const MOST_ENTRIES: usize = 8192;
 
-const ROOMY: f64 = 0.6;
-const TIGHT: f64 = 0.75;
+/// Above this share of the limit, nothing is kept merely because it is faster.
+const TIGHT: f64 = 0.7;
 
-#[derive(Debug)]
+/// This much history is allowed even at the limit, since with none a round commits one event.
+const LEAST_BYTES: f64 = 64.0 * 1024.0;
+
+/// After so many rounds in a row with some rank overdrawn, all speculation is undone. Until then,
+/// committing may be enough.
+const ROUNDS_BEFORE_UNDOING: u32 = 2;
+
+#[derive(Debug, Default)]
 pub(super) struct Budget {
-    entries: usize,
-    overdrawn_rounds: u32,
+    /// The count of executed events until which only the event at GVT runs, because the last ones
+    /// had to be undone for their memory.
+    wary_until: u64,
+    /// The count of executed events when the history was last compacted.
+    compacted_at: u64,
+    /// Whether the store has been stripped, and nothing has happened to it since.
+    pub is_bare: bool,
 }
 
-impl Budget {
-    pub fn new() -> Self {
-        Self { entries: MOST_ENTRIES, overdrawn_rounds: 0 }
-    }
-
+impl<M: Model> Worker<M> {
+    /// That of the fullest rank, as far as is known.
     #[inline]
-    pub fn entries(&self) -> usize {
-        self.entries
+    fn fullness(&self) -> f64 {
+        self.rank.memory.fullness().max(self.verdict.fullness)
     }
 
-    pub fn is_tight(fullness: f64) -> bool {
-        fullness > TIGHT
+    /// While this holds, no event starts.
+    #[inline]
+    pub(super) fn is_overdrawn(&self) -> bool {
+        self.verdict.overdrawn_rounds > 0 || self.rank.memory.is_overdrawn()
     }
 
-    /// Some history is allowed right up to the limit, since with none a round commits one event.
-    fn floor(fullness: f64) -> usize {
-        match fullness {
-            ..0.85 => 64,
-            ..1.0 => 8,
-            _ => 1,
+    /// Whether the history is within its share of the free memory. That share shrinks as the history
+    /// grows, so even a poor estimate of its size stops it short of the limit.
+    #[inline]
+    fn is_within_share(&self) -> bool {
+        let free = (1.0 - self.fullness()) * self.blueprint.plan.rules.memory_limit as f64;
+        (self.store.speculative_bytes() as f64)
+            < (free / (2 * self.blueprint.placement.workers()) as f64).max(LEAST_BYTES)
+    }
+
+    /// How many more events may run beyond GVT.
+    #[inline]
+    pub(super) fn room(&mut self) -> usize {
+        self.store.longest_interval = if self.fullness() > TIGHT { 1 } else { u16::MAX };
+        if self.is_within_share() && self.store.activity.executed >= self.budget.wary_until {
+            MOST_ENTRIES.saturating_sub(self.store.backlog())
+        } else {
+            0
         }
     }
 
-    /// Between rounds: stops the history from growing.
-    #[inline]
-    pub fn hold(&mut self, fullness: f64, backlog: usize) {
-        if Self::is_tight(fullness) {
-            self.entries = self.entries.min(backlog.max(Self::floor(fullness)));
+    /// Runs just before a report, the one moment at which undoing events unasked cannot cross GVT.
+    pub(super) fn keep_within_memory(&mut self, platform: &mut impl Platform) {
+        let (gvt, executed, backlog) = (self.verdict.gvt, self.store.activity.executed, self.store.backlog());
+        if backlog > MOST_ENTRIES {
+            self.store.make_room(&gvt, MOST_ENTRIES / 2);
+        } else if !self.is_within_share() && executed > self.budget.compacted_at + backlog as u64 / 4 {
+            self.budget.compacted_at = executed;
+            self.store.compact(&gvt);
         }
-    }
-
-    /// Once a round.
-    pub fn adjust(&mut self, fullness: f64) {
-        self.overdrawn_rounds = if fullness > 1.0 { self.overdrawn_rounds + 1 } else { 0 };
-        self.entries = match fullness {
-            ..ROOMY => (self.entries + self.entries / 4 + 1).min(MOST_ENTRIES),
-            ..TIGHT => self.entries.max(Self::floor(fullness)),
-            ..=1.0 => (self.entries / 2).max(Self::floor(fullness)),
-            _ => 1,
-        };
-    }
-
-    pub fn is_exhausted(&self) -> bool {
-        self.overdrawn_rounds > OVERDRAWN_ROUNDS
+        if self.verdict.overdrawn_rounds < ROUNDS_BEFORE_UNDOING {
+            self.budget.is_bare = false;
+        } else if !self.budget.is_bare {
+            let undone = self.store.undo_speculation(&gvt) as u64;
+            self.budget.wary_until = self.budget.wary_until.max(executed + undone);
+            if self.store.backlog() == 0 {
+                self.store.strip(&mut self.new_job(), platform.fibers());
+                self.budget.is_bare = true;
+            }
+        }
+        if self.fullness() > TIGHT {
+            self.store.shed();
+            self.rank.memory.settle();
+            self.rank.memory.recount();
+        }
     }
 }

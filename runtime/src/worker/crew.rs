@@ -5,11 +5,12 @@
 
 use std::sync::{Arc, Mutex};
 
-use super::{Platform, Rank, Slice, Work, Worker};
+use super::{Platform, Rank, Slice, Work, Worker, doom};
 use crate::event::Header;
 use crate::job::{Job, Ran};
 use crate::lp::{Dispatch, Request};
 use crate::model::Model;
+use crate::preempt::Patience;
 use crate::task::Watch;
 
 #[derive(Clone, Copy, Default)]
@@ -31,6 +32,8 @@ pub(crate) struct Crew<M: Model> {
 
 enum Turn<N> {
     Run,
+    /// End the paused handler, with so many ns of patience.
+    End(u64),
     Again,
     Wait(N),
     Leave,
@@ -41,14 +44,34 @@ pub(crate) fn drive<M: Model, P: Platform>(
     rank: &Arc<Rank<M::Event>>,
     platform: &mut P,
 ) {
-    let Ok((mut job, may_preempt)) =
-        crew.lock().map(|crew| (crew.worker.new_job(), crew.worker.may_preempt()))
+    let Ok((job, blueprint, may_preempt)) = crew
+        .lock()
+        .map(|crew| (crew.worker.new_job(), crew.worker.blueprint.clone(), crew.worker.may_preempt()))
     else {
         return;
     };
+    let patience = &*blueprint.plan.patience;
+    doom::winding_up(
+        &mut (job, platform),
+        |(job, platform)| take_turns(crew, rank, job, (may_preempt, patience), *platform),
+        |(job, platform)| {
+            if job.is_paused() {
+                doom::end(job, rank, (patience, patience.ns(0)), *platform);
+            }
+        },
+    );
+}
+
+fn take_turns<M: Model, P: Platform>(
+    crew: &Mutex<Crew<M>>,
+    rank: &Rank<M::Event>,
+    job: &mut Job<M>,
+    (may_preempt, patience): (bool, &Patience),
+    platform: &mut P,
+) {
     let bell = rank.bell(platform.core());
     let watch = if may_preempt { bell.watch_for_force() } else { Watch::NEVER };
-    let mut slice = None;
+    let (mut slice, mut was_ended) = (None, false);
     loop {
         platform.sync();
         // A poisoned lock means that another member is aborting the run.
@@ -59,14 +82,21 @@ pub(crate) fn drive<M: Model, P: Platform>(
             // The lock and the queue's cache lines move to this core.
             platform.spend(Work::Message, 2);
         }
-        let turn = crew.take_turn(&mut job, slice.take(), platform);
+        if std::mem::take(&mut was_ended) {
+            crew.take_back(job, platform);
+        }
+        let turn = crew.take_turn(job, slice.take(), platform);
         if P::IS_MODELLED {
             crew.worker.account(platform);
             crew.free_at_ns = platform.now();
         }
         drop(crew);
         match turn {
-            Turn::Run => slice = Some(Slice::run(platform, &mut job, watch)),
+            Turn::Run => slice = Some(Slice::run(platform, job, watch)),
+            Turn::End(patience_ns) => {
+                doom::end(job, rank, (patience, patience_ns), platform);
+                was_ended = true;
+            }
             Turn::Again => {}
             Turn::Wait(has_news) => drop(rank.wait(platform, || bell.is_raised() || has_news(rank))),
             Turn::Leave => return,
@@ -78,6 +108,12 @@ impl<M: Model> Crew<M> {
     pub fn new(worker: Worker<M>) -> Self {
         let members = worker.rank.layout.cores_of(worker.index).map(|core| (core, Member::Between)).collect();
         Self { worker, members, free_at_ns: 0 }
+    }
+
+    fn take_back(&mut self, job: &mut Job<M>, platform: &mut impl Platform) {
+        platform.spend(Work::Switch, 1);
+        self.worker.retract(job, platform.core());
+        self.members[platform.core() / self.worker.rank.layout.workers].1 = Member::Between;
     }
 
     fn take_turn<P: Platform>(
@@ -100,18 +136,15 @@ impl<M: Model> Crew<M> {
         let is_on = self.worker.service(platform);
         self.doom_squashed(platform);
         if let Some(slice) = paused {
-            if is_on && !matches!(self.members[me].1, Member::Doomed) && !self.is_in_the_way(job) {
+            let is_doomed = matches!(self.members[me].1, Member::Doomed) || job.is_given_up;
+            if is_on && !is_doomed && !self.is_in_the_way(job) {
                 self.call_an_idle_member(platform);
                 return Turn::Run;
             }
             if is_on {
                 self.worker.count_preemption(job, slice);
             }
-            job.abandon(platform.fibers());
-            platform.spend(Work::Switch, 1);
-            self.worker.retract(job, platform.core());
-            self.members[me].1 = Member::Between;
-            return Turn::Again;
+            return Turn::End(self.worker.patience_ns());
         }
         if !is_on {
             return Turn::Leave;

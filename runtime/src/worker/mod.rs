@@ -6,6 +6,7 @@
 mod budget;
 pub(crate) mod controller;
 pub(crate) mod crew;
+mod doom;
 mod pace;
 mod platform;
 mod port;
@@ -22,7 +23,7 @@ use std::sync::Arc;
 use crate::cut::Shard;
 use crate::error::Error;
 use crate::event::Key;
-use crate::gvt::{Phase, Verdict};
+use crate::gvt::{End, Phase, Verdict};
 use crate::hardware::prefetch_all;
 use crate::job::Job;
 use crate::lp::Store;
@@ -120,7 +121,7 @@ impl<M: Model> Worker<M> {
             stance: Stance::default(),
             lead_limit: if lead.events().is_some() { Key::after(0.0) } else { Key::NEVER },
             lead,
-            budget: Budget::new(),
+            budget: Budget::default(),
             state_bytes: size_of::<M::State>() as u64,
             tuned_executed: 0,
             burst_events: 0,
@@ -165,7 +166,6 @@ impl<M: Model> Worker<M> {
             self.drain();
         }
         self.rank.memory.settle();
-        self.budget.hold(self.rank.memory.fullness(), self.store.backlog());
         if self.is_round_due() {
             self.rank.request_round(self.phase, platform);
         }
@@ -184,7 +184,7 @@ impl<M: Model> Worker<M> {
     fn drain(&mut self) {
         let (store, gvt) = (&mut self.store, &self.verdict.gvt);
         self.rank.mailbox(self.index).drain(|mut batch| {
-            self.is_report_stale = true;
+            (self.is_report_stale, self.budget.is_bare) = (true, false);
             prefetch_all(&batch.messages);
             for message in batch.messages.drain(..) {
                 if message.header().is_before(gvt) {
@@ -249,7 +249,10 @@ impl<M: Model> Worker<M> {
 
     /// The key before which the worker may start events, and how many before the next service.
     fn allowance(&mut self) -> (Key, usize) {
-        let room = self.budget.entries().saturating_sub(self.store.backlog());
+        if self.is_overdrawn() {
+            return (Key::FIRST, 1);
+        }
+        let room = self.room();
         let (limit, turns) = match self.blueprint.plan.settings.throttle {
             Throttle::Off => (Key::NEVER, 1),
             Throttle::Auto => (self.lead_limit, 1),
@@ -281,6 +284,7 @@ impl<M: Model> Worker<M> {
         if self.is_held_back() {
             self.is_report_stale |= self.held_at.replace(executed) != Some(executed);
         }
+        self.is_report_stale |= self.is_overdrawn();
         if !self.phase.is_open() && (self.is_report_stale || executed != self.reported_executed) {
             self.rank.request_round(self.phase, signals);
         }
@@ -301,6 +305,12 @@ impl<M: Model> Worker<M> {
     /// Whether an event that has run this long may be in a loop that only an earlier event can break.
     fn seems_endless(&self, running_ns: u64) -> bool {
         self.may_preempt() && running_ns > (16 * self.pace.grain_ns() as u64).max(20_000_000)
+    }
+
+    /// How long a doomed handler gets to end by itself.
+    fn patience_ns(&self) -> u64 {
+        let is_over = self.verdict.end == Some(End::Interrupted) || self.rank.is_aborted();
+        self.blueprint.plan.patience.ns(if is_over { 0 } else { self.pace.longest_ns() })
     }
 
     /// Tells another core that its event is doomed.

@@ -74,6 +74,15 @@ impl Pace {
         self.grain_ns.value
     }
 
+    /// About what the longer events take, or 0 before the first.
+    pub fn longest_ns(&self) -> u64 {
+        if self.grain_ns.samples > 0.0 {
+            (self.square_ns.value / self.slow_grain_ns.value.max(1.0)) as u64
+        } else {
+            0
+        }
+    }
+
     /// How many events to run between visits to the mailbox. Only at 1 is each of them timed.
     #[inline]
     pub fn burst(&self) -> usize {

@@ -3,9 +3,10 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::port::{Input, Outcome, Port, Squash, post};
-use super::{Platform, Rank, Slice, Work};
+use super::{Platform, Rank, Slice, Work, doom};
 use crate::job::{Damage, Job, Ran};
 use crate::model::Model;
+use crate::preempt::Patience;
 use crate::task::Watch;
 
 struct Processor<'a, M: Model, P> {
@@ -13,6 +14,9 @@ struct Processor<'a, M: Model, P> {
     rank: &'a Rank<M::Event>,
     platform: &'a mut P,
     may_preempt: bool,
+    patience: &'a Patience,
+    /// The longest that an event has taken here.
+    longest_ns: u64,
     squashes: Vec<Squash>,
     /// LPs whose last job did not run properly, so that those behind it must not start.
     broken: Vec<u32>,
@@ -22,10 +26,19 @@ pub(crate) fn drive<M: Model>(
     port: &Port<M>,
     rank: &Rank<M::Event>,
     may_preempt: bool,
+    patience: &Patience,
     platform: &mut impl Platform,
 ) {
-    let mut processor =
-        Processor { port, rank, platform, may_preempt, squashes: Vec::new(), broken: Vec::new() };
+    let mut processor = Processor {
+        port,
+        rank,
+        platform,
+        may_preempt,
+        patience,
+        longest_ns: 0,
+        squashes: Vec::new(),
+        broken: Vec::new(),
+    };
     while !rank.is_aborted() {
         let is_closed = processor.take_squashes();
         match port.low.pop() {
@@ -74,16 +87,20 @@ impl<M: Model, P: Platform> Processor<'_, M, P> {
             self.broken.retain(|&other| other != slot);
         }
         let (was_broken, mut slice) = (self.broken.contains(&slot), None::<Slice>);
-        while !was_broken && !self.is_doomed(tag, slot) {
+        while !was_broken && !job.is_given_up && !self.is_doomed(tag, slot) {
             let part = Slice::run(self.platform, &mut job, watch);
             slice = Some(Slice { start_ns: slice.map_or(part.start_ns, |slice| slice.start_ns), ..part });
             if part.ran == Ran::Finished {
+                self.longest_ns = self.longest_ns.max(part.end_ns - slice.map_or(0, |slice| slice.start_ns));
                 break;
             }
             self.platform.spend(Work::Switch, 1);
             self.take_squashes();
         }
-        job.abandon(self.platform.fibers());
+        if slice.is_some_and(|slice| slice.ran != Ran::Finished) {
+            let usual_ns = if self.port.is_closed.load(SeqCst) { 0 } else { self.longest_ns / 4 };
+            doom::end(&mut job, self.rank, (self.patience, self.patience.ns(usual_ns)), self.platform);
+        }
         if !was_broken
             && (job.damage > Damage::Changed || slice.is_none_or(|slice| slice.ran != Ran::Finished))
         {

@@ -107,7 +107,7 @@ impl<E: Send> Rank<E> {
             gateway: link.map(|link| Mutex::new(Gateway::new(link.network, link.rank, link.ranks))),
             is_congested: AtomicBool::new(false),
             interrupt: observer.interrupt.clone(),
-            judge: Mutex::new(Judge { observer, error: None }).into(),
+            judge: Mutex::new(Judge::new(observer)).into(),
             memory,
             wants_cut: AtomicBool::new(false),
             surveys: (0..layout.workers).map(|_| Mutex::new(None)).collect(),
@@ -197,7 +197,8 @@ impl<E: Send> Rank<E> {
 
     pub fn report(&self, report: Report, signals: &mut impl Signals) {
         let Some(mut merged) = self.rounds.report(report) else { return };
-        merged.memory_bytes = self.memory.used();
+        (merged.memory_bytes, merged.fullness) = (self.memory.used(), self.memory.fullness());
+        merged.is_overdrawn = self.memory.is_overdrawn();
         if let Some(gateway) = &self.gateway {
             let mut gateway = lock(gateway);
             gateway.report(merged);

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::budget::Budget;
+use super::budget::MOST_ENTRIES;
 use super::{Platform, Work, Worker};
 use crate::error::Error;
 use crate::event::Key;
@@ -35,8 +35,7 @@ impl<M: Model> Worker<M> {
     #[inline]
     pub(super) fn is_round_due(&self) -> bool {
         let lead = self.lead.events().filter(|_| self.blueprint.plan.settings.throttle == Throttle::Auto);
-        let period =
-            (self.budget.entries() / ROUNDS_PER_ALLOWANCE).min(lead.map_or(usize::MAX, |events| events / 3));
+        let period = (MOST_ENTRIES / ROUNDS_PER_ALLOWANCE).min(lead.map_or(usize::MAX, |events| events / 3));
         let period = if self.verdict.is_anyone_held { 0 } else { period };
         let executed = self.store.activity.executed - self.reported_executed;
         let period_ns = if executed >= BUSY_EVENTS { BUSY_PERIOD_NS } else { ROUND_PERIOD_NS };
@@ -76,7 +75,8 @@ impl<M: Model> Worker<M> {
     fn report(&mut self, sent: Key, platform: &mut impl Platform) {
         self.rank.rounds.before_draining();
         self.drain();
-        self.keep_within_memory();
+        let was_bare = self.budget.is_bare;
+        self.keep_within_memory(platform);
         #[cfg_attr(not(test), expect(unused_mut))]
         let mut sent = sent.min(self.flush(platform));
         #[cfg(test)]
@@ -91,7 +91,9 @@ impl<M: Model> Worker<M> {
             pending: earliest,
             is_held: self.held_at == Some(self.store.activity.executed),
             interrupted: self.rank.interrupt.load(Relaxed) || self.rank.wants_cut.load(Relaxed),
-            out_of_memory: self.budget.is_exhausted(),
+            is_bare: was_bare && self.budget.is_bare,
+            is_overdrawn: false,
+            fullness: 0.0,
             committed: self.store.stats.committed,
             executed: self.store.activity.executed,
             memory_bytes: 0,
@@ -102,19 +104,6 @@ impl<M: Model> Worker<M> {
             (self.now_ns, report.executed, false);
         platform.spend(Work::Gvt, 1);
         self.rank.report(report, platform);
-    }
-
-    /// Runs just before a report, the one moment at which undoing events unasked cannot cross GVT.
-    fn keep_within_memory(&mut self) {
-        let fullness = self.rank.memory.fullness();
-        self.budget.adjust(fullness);
-        if self.store.backlog() > self.budget.entries() {
-            self.store.make_room(&self.verdict.gvt, self.budget.entries().div_ceil(2));
-        }
-        if Budget::is_tight(fullness) {
-            self.store.shed(fullness > 1.0);
-            self.rank.memory.settle();
-        }
     }
 
     fn tune_checkpoints<P: Platform>(&mut self, platform: &P) {

@@ -1,6 +1,6 @@
 //! The usual driver: one core runs one worker's events, and suspends one for an earlier one.
 
-use super::{Platform, Slice, Work, Worker};
+use super::{Platform, Slice, Work, Worker, doom};
 use crate::event::Key;
 use crate::job::{Job, Ran};
 use crate::lp::{Dispatch, Request};
@@ -8,7 +8,7 @@ use crate::mailbox::Bell;
 use crate::model::Model;
 use crate::task::{Cpu, Watch};
 
-/// Each holds a stack. Beyond this many, the latest is abandoned.
+/// Each holds a stack. Beyond this many, one is abandoned.
 const MOST_SUSPENDED: usize = 16;
 
 struct Solo<'a, M: Model, P> {
@@ -25,10 +25,18 @@ pub(crate) fn drive<M: Model>(worker: &mut Worker<M>, platform: &mut impl Platfo
     let (rank, job) = (worker.rank.clone(), worker.new_job());
     let bell = rank.bell(platform.core());
     let mut solo = Solo { worker, platform, bell, job, suspended: Vec::new(), spare: Vec::new() };
-    while solo.step() {}
-    while let Some(last) = solo.suspended.len().checked_sub(1) {
-        solo.abandon(last);
-    }
+    let wind_up = |solo: &mut Solo<M, _>| {
+        while let Some(mut job) = solo.suspended.pop() {
+            solo.end_handler(&mut job);
+        }
+    };
+    let drive = |solo: &mut Solo<M, _>| {
+        while solo.step() {}
+        while let Some(last) = solo.suspended.len().checked_sub(1) {
+            solo.abandon(last);
+        }
+    };
+    doom::winding_up(&mut solo, drive, wind_up);
 }
 
 impl<M: Model, P: Platform> Solo<'_, M, P> {
@@ -75,7 +83,8 @@ impl<M: Model, P: Platform> Solo<'_, M, P> {
         self.platform.set_ticks(self.worker.stance.tick_ns);
         let (polls, cost_ns) = (self.worker.stance.polls, self.worker.pace.grain_ns() as u32);
         let quiet = if self.worker.may_preempt() { self.bell.watch_for_force() } else { Watch::NEVER };
-        let (start_ns, switches) = (self.platform.now(), Cpu::current().switches());
+        let cpu = Cpu::current();
+        let (start_ns, switches) = (self.platform.now(), cpu.switches());
         let (mut finished, mut dispatch) = (0, Dispatch::Loaded);
         let mut modelled_switches = 0;
         let copying_ns = |worker: &Worker<M>| worker.store.saving.total_ns + worker.store.restoring_ns;
@@ -83,7 +92,7 @@ impl<M: Model, P: Platform> Solo<'_, M, P> {
         // A sprint saves states on the handler's stack, so they must be small.
         let is_small = size_of::<M::State>().max(size_of::<M::Event>()) <= 4096;
         let may_sprint = is_small && !P::IS_MODELLED && !polls;
-        while finished < count {
+        while finished < count && !(finished > 0 && cpu.has_grown()) {
             dispatch = self.worker.store.dispatch(limit, &mut self.job, self.platform.fibers());
             if dispatch != Dispatch::Loaded {
                 break;
@@ -94,7 +103,7 @@ impl<M: Model, P: Platform> Solo<'_, M, P> {
                 let reload = |job: &mut Job<M>| {
                     store.finish(job, cost_ns);
                     finished += 1;
-                    finished < count && store.dispatch_quickly(limit.time, job)
+                    finished < count && !cpu.has_grown() && store.dispatch_quickly(limit.time, job)
                 };
                 let Some(ran) = self.job.sprint(self.platform.fibers(), watch, reload) else { continue };
                 ran
@@ -116,11 +125,8 @@ impl<M: Model, P: Platform> Solo<'_, M, P> {
         }
         if finished > 0 {
             self.worker.now_ns = self.platform.now();
-            let switches = if P::IS_MODELLED {
-                modelled_switches
-            } else {
-                Cpu::current().switches().saturating_sub(switches)
-            };
+            let switches =
+                if P::IS_MODELLED { modelled_switches } else { cpu.switches().saturating_sub(switches) };
             let mut ns = self.worker.now_ns - start_ns;
             if !P::IS_MODELLED {
                 ns -= ((copying_ns(self.worker) - copied_ns) as u64).min(ns - ns / 1024);
@@ -139,7 +145,8 @@ impl<M: Model, P: Platform> Solo<'_, M, P> {
                 Dispatch::Again => return true,
                 Dispatch::Nothing => return turn > 0,
             }
-            if self.run_timed(false) != Ran::Finished || !self.worker.store.outbox.is_empty() {
+            let is_done = self.run_timed(false) == Ran::Finished;
+            if !is_done || !self.worker.store.outbox.is_empty() || Cpu::current().has_grown() {
                 break;
             }
         }
@@ -183,9 +190,10 @@ impl<M: Model, P: Platform> Solo<'_, M, P> {
         }
         self.platform.spend(Work::Switch, 1);
         let next = self.spare.pop().unwrap_or_else(|| self.worker.new_job());
+        let (is_given_up, last) = (self.job.is_given_up, self.suspended.len());
         self.suspended.push(std::mem::replace(&mut self.job, next));
-        if self.suspended.len() > MOST_SUSPENDED {
-            self.abandon(0);
+        if is_given_up || last >= MOST_SUSPENDED {
+            self.abandon(if M::PREEMPTIBLE.anywhere { 0 } else { last });
         }
     }
 
@@ -201,13 +209,22 @@ impl<M: Model, P: Platform> Solo<'_, M, P> {
         any
     }
 
+    fn end_handler(&mut self, job: &mut Job<M>) {
+        let patience = (&*self.worker.blueprint.plan.patience, self.worker.patience_ns());
+        doom::end(job, &self.worker.rank, patience, self.platform);
+    }
+
     fn abandon(&mut self, index: usize) {
+        // Safe code may count on the calls of one thread to nest, so those that began inside it end first.
+        while !M::PREEMPTIBLE.anywhere && self.suspended.len() > index + 1 {
+            self.abandon(self.suspended.len() - 1);
+        }
         let mut job = self.suspended.remove(index);
         if job.should_run_out() && !self.worker.rank.is_aborted() {
             // Should it never end, the watchdog pauses it again.
             self.platform.run(&mut job, self.bell.watch_for_force());
         }
-        job.abandon(self.platform.fibers());
+        self.end_handler(&mut job);
         self.worker.retract(&mut job, self.platform.core());
         self.spare.push(job);
     }

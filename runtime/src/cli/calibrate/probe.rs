@@ -11,7 +11,7 @@ use crate::error::Error;
 use crate::hardware::pin_to;
 use crate::interrupt::{Line, Source, thread_id};
 use crate::spin::{rate, spin};
-use crate::task::{Cpu, Fiber, SignalStack};
+use crate::task::{Cpu, Enlistment, Fiber};
 
 /// The rounds of `spin` between two looks at the stop flag: a few µs.
 const CHUNK: u64 = 1000;
@@ -35,7 +35,7 @@ pub(super) struct Doorbell {
 
 /// Runs `body` where a preemptible handler runs: on a fiber, with the gate open.
 fn as_handler(source: &Source, period_ns: u64, mut body: impl FnMut(&Line)) -> Result<(), Error> {
-    let _signal_stack = SignalStack::install()?;
+    let _enlistment = Enlistment::new()?;
     let (line, mut fiber) = (source.attach()?, Fiber::new(256 << 10)?);
     let ran = fiber.run_guarded(|| {
         line.set_period(period_ns);

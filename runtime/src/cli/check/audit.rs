@@ -1,26 +1,34 @@
-//! A sequential run that calls the handler four times for each event, and wants the same each time:
+//! The audit of a call, which makes it four times and wants the same each time:
 //!
 //! 1. on the LP itself;
 //! 2. at once on a clone saved before, as after a short rollback;
 //! 3. on the LP's twin, from a second `init`. A clone of a hash map keeps its order, and a twin's does not;
 //! 4. on the clone again after later events have run, as after a long rollback.
 
-use std::collections::BTreeMap;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use super::cause::Experiments;
 use super::difference::{Fingerprint, show};
 use super::finding::{Cause, Finding};
-use super::subject::{Data, Input, Lp, Subject};
-use crate::error::Error;
-use crate::event::{Header, Key};
+use super::sample::{Sample, Suspect};
+use super::subject::{Input, Subject};
+use super::twins::{Pause, Twins};
+use crate::error::{Error, Scene};
 use crate::memory::Memory;
 use crate::model::Rules;
-use crate::task::Fiber;
+use crate::task::{Fiber, take_backtrace};
 
-/// The calls that are kept, to be repeated late.
+/// The calls that are kept, to be repeated late, and the most time that they may have taken.
 const BATCH: usize = 256;
+const BATCH_TIME: Duration = Duration::from_millis(300);
+
+/// Audits get this long, and then half as long as the calls between them take. `init` gets half at most.
+const FIRST_AUDITS: Duration = Duration::from_secs(2);
+
+/// How long the audits of a suspect may take.
+const SEARCH: Duration = Duration::from_secs(10);
 
 #[derive(Debug, PartialEq)]
 pub(super) enum Failure {
@@ -35,61 +43,114 @@ impl From<Error> for Failure {
     }
 }
 
+/// What a pass over the run has seen.
+#[derive(Default)]
+pub(super) struct Coverage {
+    pub sample: Sample,
+    pub audited_inits: u64,
+    pub audited_events: u64,
+    /// The time at which it stopped short, if it did.
+    pub cut: Option<f64>,
+}
+
 pub(super) struct Audit<'a> {
     subject: &'a dyn Subject,
     interrupt: &'a AtomicBool,
     stack_size: usize,
     fiber: Fiber,
     memory: Memory,
-    /// Each LP and its twin, with the digest of both states.
-    lps: BTreeMap<u32, ([Lp; 2], u64)>,
-    pending: BTreeMap<Key, (Header, [Box<dyn Data>; 2])>,
     batch: Vec<(Input, Fingerprint)>,
-    stopped: bool,
 }
 
 impl<'a> Audit<'a> {
-    /// Audits every LP's `init`.
-    pub fn start(
+    pub fn new(
         subject: &'a dyn Subject,
         rules: Rules,
         stack_size: usize,
         interrupt: &'a AtomicBool,
-    ) -> Result<Self, Failure> {
-        let mut audit = Self {
-            subject,
-            interrupt,
-            stack_size,
-            fiber: Fiber::new(stack_size)?,
-            memory: Memory::new(rules.memory_limit),
-            lps: BTreeMap::new(),
-            pending: BTreeMap::new(),
-            batch: Vec::new(),
-            stopped: false,
+    ) -> Result<Self, Error> {
+        let (fiber, memory) = (Fiber::new(stack_size)?, Memory::new(rules.memory_limit, 0));
+        Ok(Self { subject, interrupt, stack_size, fiber, memory, batch: Vec::new() })
+    }
+
+    /// Goes through the run for up to `length`, and again to find the call at fault if an LP comes to
+    /// differ from its twin.
+    pub fn perform(&mut self, length: Duration) -> Result<Coverage, Failure> {
+        let mut coverage = Coverage::default();
+        let Some(suspect) = self.pass(&mut coverage, length)? else { return Ok(coverage) };
+        coverage.sample.suspect = Some(suspect);
+        self.pass(&mut coverage, length.saturating_add(SEARCH))?;
+        let seen = "two sequential runs in step came to differ in this LP, at this time or later".into();
+        let event = "not found".into();
+        Err(Failure::Found(Finding {
+            cause: Cause::Unknown,
+            lp: suspect.lp,
+            time: suspect.since,
+            event,
+            seen,
+        }))
+    }
+
+    fn pass(&mut self, coverage: &mut Coverage, length: Duration) -> Result<Option<Suspect>, Failure> {
+        let (mut twins, start, mut stride) = (self.subject.twins(), Instant::now(), 1);
+        let (mut audit_time, mut batch_start) = (Duration::ZERO, Duration::ZERO);
+        let suspect = loop {
+            self.heed_interrupt()?;
+            let (elapsed, sample) = (start.elapsed(), &mut coverage.sample);
+            let first = if sample.events == 0 { FIRST_AUDITS / 2 } else { FIRST_AUDITS };
+            sample.has_time =
+                audit_time < sample.suspect.map_or(first + (elapsed - audit_time) / 2, |_| SEARCH);
+            if elapsed > length {
+                coverage.cut = twins.next_time();
+                break twins.compare_all();
+            }
+            let pause = twins.advance(&mut self.fiber, sample, stride)?;
+            match pause {
+                Pause::Over => break twins.compare_all(),
+                Pause::Differs(suspect) => break Some(suspect),
+                Pause::Rest => {
+                    let is_brief = start.elapsed() - elapsed < Duration::from_millis(5);
+                    stride = if is_brief { (2 * stride).min(1 << 14) } else { stride.div_ceil(2) };
+                }
+                Pause::Audit(inputs, digest) => {
+                    // Lending includes comparing the states.
+                    let began = if stride == 1 || sample.has_time { elapsed } else { start.elapsed() };
+                    *if digest.is_some() {
+                        &mut coverage.audited_events
+                    } else {
+                        &mut coverage.audited_inits
+                    } += 1;
+                    self.examine(*inputs, digest, &mut *twins)?;
+                    if self.batch.len() == BATCH || audit_time > batch_start + BATCH_TIME {
+                        self.repeat_late()?;
+                        batch_start = audit_time + (start.elapsed() - began);
+                    }
+                    audit_time += start.elapsed() - began;
+                }
+            }
+            self.keep_within_memory()?;
         };
-        for lp in 0..rules.lps as u32 {
-            let header = Header { time: 0, order: 0, sender: lp, to: lp, attempt: 0 };
-            let input = Input { header, operands: None };
-            audit.examine(input.clone(), input, None)?;
+        self.repeat_late()?;
+        Ok(suspect)
+    }
+
+    fn keep_within_memory(&mut self) -> Result<(), Failure> {
+        if self.memory.check().is_err() {
+            self.repeat_late()?;
         }
-        Ok(audit)
+        self.memory.check().map_err(|_| {
+            let reason = "check keeps two of every state and event, and these pass the memory limit; \
+                          check a smaller model, or raise max-memory";
+            Error::System(reason.into()).into()
+        })
     }
 
-    /// The time of the next event, unless the run is over.
-    pub fn next_time(&self) -> Option<f64> {
-        self.pending.first_key_value().filter(|_| !self.stopped).map(|(key, _)| key.time())
-    }
-
-    /// Audits the next event.
-    pub fn step(&mut self) -> Result<(), Failure> {
-        let Some((_, (header, [event, twin_event]))) = self.pending.pop_first() else { return Ok(()) };
-        let ([lp, twin], digest) = self.lps.remove(&header.to).expect("every LP was initialised");
-        let input = |lp: Lp, event: Box<dyn Data>| Input { header, operands: Some((lp, event)) };
-        self.examine(input(lp, event), input(twin, twin_event), Some(digest))
-    }
-
-    fn examine(&mut self, input: Input, twin: Input, state_before: Option<u64>) -> Result<(), Failure> {
-        self.heed_interrupt()?;
+    fn examine(
+        &mut self,
+        [input, twin]: [Input; 2],
+        state_before: Option<u64>,
+        twins: &mut dyn Twins,
+    ) -> Result<(), Failure> {
         let (header, saved) = (input.header, input.clone());
         let saved_state = || saved.operands.as_ref().map(|(lp, _)| lp.state.digest());
         let event_before = input.operands.as_ref().map(|(_, event)| event.digest());
@@ -103,10 +164,16 @@ impl<'a> Audit<'a> {
             });
         }
 
-        let first = self.subject.call(&mut self.fiber, input)?;
+        let first = self.subject.call(&mut self.fiber, input);
         let expected = Fingerprint::of(&first);
         if let Err(fault) = first.lp {
-            return Err(Error::model(header.to, header.key().time(), fault).into());
+            let scene = Scene {
+                event: saved.operands.as_ref().map(|_| event_of(&saved).into()),
+                backtrace: take_backtrace(),
+            };
+            return Err(
+                Error::Model { lp: header.to as usize, time: header.key().time(), fault, scene }.into()
+            );
         } else if saved_state() != state_before {
             return Err(found(
                 &saved,
@@ -121,9 +188,9 @@ impl<'a> Audit<'a> {
             ));
         }
 
-        let again = self.subject.call(&mut self.fiber, saved.clone())?;
+        let again = self.subject.call(&mut self.fiber, saved.clone());
         let on_clone = expected.difference(&Fingerprint::of(&again), Some((&first, &again)));
-        let twin = self.subject.call(&mut self.fiber, twin)?;
+        let twin = self.subject.call(&mut self.fiber, twin);
         let on_twin = expected.difference(&Fingerprint::of(&twin), Some((&first, &twin)));
         match (on_clone, on_twin) {
             (None, None) => {}
@@ -132,30 +199,17 @@ impl<'a> Audit<'a> {
             (None, Some(seen)) => return Err(self.explain(&saved, Cause::KeptHashOrder, &seen)),
         }
 
-        self.stopped |= first.extras.stop;
-        for (sent, twin) in first.sends.into_iter().zip(twin.sends) {
-            self.pending.insert(sent.header.key(), (sent.header, [sent.payload, twin.payload]));
-        }
-        if let (Ok(lp), Ok(twin), Some(digest)) = (first.lp, twin.lp, expected.state()) {
-            self.lps.insert(header.to, ([lp, twin], digest));
-        }
+        twins.take_back(&header, [first, twin], expected.state().unwrap_or_default());
         self.batch.push((saved, expected));
-        if self.batch.len() == BATCH || self.memory.check().is_err() {
-            self.repeat_late()?;
-        }
-        self.memory.check().map_err(|_| {
-            let reason = "check keeps two of every state and event, and these pass the memory limit; \
-                          check a smaller model, or raise max-memory";
-            Error::System(reason.into()).into()
-        })
+        Ok(())
     }
 
     /// Repeats the recent calls, last first, so that each follows other calls than it did before.
-    pub fn repeat_late(&mut self) -> Result<(), Failure> {
+    fn repeat_late(&mut self) -> Result<(), Failure> {
         let mut earliest = None;
         while let Some((input, expected)) = self.batch.pop() {
             self.heed_interrupt()?;
-            let late = self.subject.call(&mut self.fiber, input.clone())?;
+            let late = self.subject.call(&mut self.fiber, input.clone());
             if let Some(seen) = expected.difference(&Fingerprint::of(&late), None) {
                 earliest = Some((input, format!("repeated after later events, {seen}")));
             }
@@ -173,11 +227,14 @@ impl<'a> Audit<'a> {
     }
 }
 
-fn found(input: &Input, cause: Cause, seen: &str) -> Failure {
-    let header = input.header;
-    let event = match &input.operands {
-        Some((_, event)) => format!("{}, from LP {}", show(&**event), header.sender),
+fn event_of(input: &Input) -> String {
+    match &input.operands {
+        Some((_, event)) => format!("{}, from LP {}", show(&**event), input.header.sender),
         None => "init".into(),
-    };
+    }
+}
+
+fn found(input: &Input, cause: Cause, seen: &str) -> Failure {
+    let (header, event) = (input.header, event_of(input));
     Failure::Found(Finding { cause, lp: header.to, time: header.key().time(), event, seen: seen.into() })
 }

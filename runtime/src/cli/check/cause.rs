@@ -70,7 +70,7 @@ impl Experiments<'_> {
         let mut fiber = Fiber::new(self.stack_size).ok()?;
         let (mut hasher, mut first, mut varies) = (DefaultHasher::new(), None, false);
         for _ in 0..repeats {
-            let result = Fingerprint::of(&self.subject.call(&mut fiber, input.clone()).ok()?);
+            let result = Fingerprint::of(&self.subject.call(&mut fiber, input.clone()));
             format!("{result:?}").hash(&mut hasher);
             match &first {
                 Some(first) => varies |= *first != result,

@@ -3,6 +3,7 @@
 use serde_json::Value;
 
 use super::subject::{Data, Effects};
+use crate::cli::program;
 use crate::error::Fault;
 use crate::event::Header;
 use crate::model::Cursor;
@@ -72,7 +73,7 @@ pub(super) fn show(data: &dyn Data) -> String {
 }
 
 fn clip(text: String) -> String {
-    text.char_indices().nth(100).map(|(end, _)| format!("{}...", &text[..end])).unwrap_or(text)
+    program::clip(text, 100)
 }
 
 fn contrast(name: &str, values: Option<(&dyn Data, &dyn Data)>) -> String {

@@ -78,7 +78,7 @@ impl Cause {
             ],
             Self::Unknown => [
                 "a handler that does not repeat",
-                "The experiments that tell the causes apart could not be run.",
+                "No experiment could tell the cause.",
                 "Look for shared state, a clock or outside generator, and loops over a HashMap or HashSet.",
             ],
         }

@@ -2,47 +2,65 @@
 
 mod audit;
 mod cause;
+mod comparison;
 mod difference;
 mod finding;
+mod kind;
+mod sample;
 mod subject;
 #[cfg(test)]
 mod tests;
+mod twins;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use self::audit::{Audit, Failure};
-use self::subject::{Answer, Subject};
-use super::program::Program;
+use self::audit::{Audit, Coverage, Failure};
+use self::comparison::Ran;
+use self::subject::Subject;
+use super::program::{Program, show_event};
+use super::summary::grouped;
 use crate::error::Error;
 use crate::model::Rules;
-use crate::observer::Observer;
 use crate::outcome::EndReason;
 use crate::plan::Plan;
 use crate::settings::{Executor, Settings, SyncMode};
-use crate::task::{SignalStack, describe_panic};
+use crate::task::{Enlistment, describe_panic};
 
-/// Unless it is given an end time, the audit stops when it has used either.
-const BRIEF_EVENTS: u64 = 200_000;
-const BRIEF_DURATION: Duration = Duration::from_secs(3);
+/// Unless it is given an end time, the audit stops after this long; sooner if the run has no end time.
+const LONGEST_AUDIT: Duration = Duration::from_secs(120);
+const LONGEST_ENDLESS_AUDIT: Duration = Duration::from_secs(10);
+
+/// Time Warp gets this long, and twice what the sequential run took.
+const TIME_WARP_PATIENCE: Duration = Duration::from_secs(2);
 
 /// How much of the run to check.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Length {
-    Brief,
-    ToTheEnd,
+    /// To the model's own end time, if that does not take too long.
+    Default,
+    /// To the user's.
+    Given,
 }
 
-/// Returns what to tell the user if the model passes. A fault that is found is an error.
+/// What to tell the user if no fault was found.
+#[derive(Debug, PartialEq)]
+pub(super) struct Verdict {
+    pub text: String,
+    pub is_conclusive: bool,
+}
+
+/// A fault that is found is an error.
 pub(super) fn run<P: Program>(
     model: Arc<P>,
     settings: Settings,
     length: Length,
     interrupt: Arc<AtomicBool>,
-) -> Result<String, Error> {
-    let plan = Plan::new(model, settings)?;
+) -> Result<Verdict, Error> {
+    let mut plan = Plan::new(model, settings)?;
+    plan.rules.show_event = Some(show_event::<P>);
     Check { subject: &plan, rules: plan.rules, settings: &plan.settings, length, interrupt }.verdict()
 }
 
@@ -55,7 +73,7 @@ struct Check<'a> {
 }
 
 impl Check<'_> {
-    fn verdict(&self) -> Result<String, Error> {
+    fn verdict(&self) -> Result<Verdict, Error> {
         // The model's `Clone` and `Serialize` run outside any handler, and may panic.
         let result = catch_unwind(AssertUnwindSafe(|| self.perform())).map_err(describe_panic)?;
         result.map_err(|failure| match failure {
@@ -67,82 +85,111 @@ impl Check<'_> {
         })
     }
 
-    fn perform(&self) -> Result<String, Failure> {
-        let (events, cut) = self.audit()?;
-        let until = cut.unwrap_or(self.rules.until);
-        let base = Settings { until, ..self.settings.clone() };
-        let (parallel, cores) = match &base.executor {
-            Executor::Testbed(testbed) => (base.executor.clone(), format!("{} virtual cores", testbed.cores)),
-            _ => (Executor::Threads(Some(base.cores().max(2))), format!("{} workers", base.cores().max(2))),
-        };
-        let expected = self.answer(Settings {
-            until,
-            seed: base.seed,
-            executor: Executor::Sequential,
-            max_memory: base.max_memory,
-            stack_size: base.stack_size,
-            ..Settings::default()
-        })?;
-        // Time Warp repeats events, and so shows faults that windows would let by.
-        let actual =
-            self.answer(Settings { executor: parallel, sync: Some(SyncMode::Optimistic), ..base })?;
-        if let Some(seen) = disagreement(&expected, &actual) {
-            return Err(Error::System(format!(
-                "every event repeats, but {cores} do not give the sequential answer\n  seen:   {seen}\n  \
-                 advice: Look for a thread-local, shared state that is seldom written, or a breach of the \
-                 contract of Preemptible::anywhere, which --preempt off would hide."
-            ))
-            .into());
-        }
-        let reach =
-            cut.map_or("the whole run".into(), |time| format!("up to time {time}; --end goes further"));
-        Ok(format!(
-            "check passed ({reach})\n  {} inits and {events} events were undone and repeated, with the same \
-             effects\n  {cores} gave the sequential answer, after {} rollbacks",
-            self.rules.lps, actual.rollbacks
-        ))
-    }
-
-    /// The number of events audited, and the time at which a brief check stopped short.
-    fn audit(&self) -> Result<(u64, Option<f64>), Failure> {
-        let _signal_stack = SignalStack::install()?;
-        let mut audit = Audit::start(self.subject, self.rules, self.settings.stack_size, &self.interrupt)?;
-        let (start, mut events, mut now) = (Instant::now(), 0, 0.0);
-        while let Some(time) = audit.next_time() {
-            // Finishing the events of one time is worth a wait: it shows a zero-delay cycle for what it is.
-            let patience = if time == now { 10 } else { 1 };
-            let spent =
-                events >= BRIEF_EVENTS * u64::from(patience) || start.elapsed() >= BRIEF_DURATION * patience;
-            if spent && self.length == Length::Brief {
-                break;
+    fn perform(&self) -> Result<Verdict, Failure> {
+        let coverage = self.audit().inspect_err(|failure| {
+            if let Failure::Run(error) = failure {
+                error.show_backtrace();
             }
-            audit.step()?;
-            (events, now) = (events + 1, time);
+        })?;
+        let until = coverage.cut.unwrap_or(self.rules.until);
+        let (expected, mut agreed) = (self.sequential_run(until)?, Vec::new());
+        let given = Settings { until, ..self.settings.clone() };
+        if given.executor != Executor::Sequential && given.why_optimistic().is_none() {
+            require_agreement(&expected, &self.whole_run(given.clone())?, "the default run")?;
+            agreed.push("the default run gave the sequential answer".to_owned());
         }
-        audit.repeat_late()?;
-        Ok((events, audit.next_time()))
+        agreed.push(self.compare_time_warp(given, &expected)?);
+
+        let Coverage { sample, audited_inits, audited_events, cut } = coverage;
+        let is_local = self.rules.lps > 1 && sample.remote_events == 0;
+        let doubt = match cut {
+            Some(time) => Some(format!("it stopped at time {time}, and --end goes further")),
+            None if sample.events == 0 => Some("no event ran".into()),
+            None if is_local
+                && self.length == Length::Given
+                && expected.answer.ending.0 == EndReason::EndTime =>
+            {
+                Some("no event went from one LP to another before the end time".into())
+            }
+            None => None,
+        };
+        let headline = match &doubt {
+            Some(doubt) => format!("check inconclusive: it found no fault, but {doubt}"),
+            None => "check passed (the whole run)".into(),
+        };
+        let [events, remote, inits, audited] =
+            [sample.events, sample.remote_events, audited_inits, audited_events].map(grouped);
+        let text = format!(
+            "{headline}\n  {events} events, {remote} of them between LPs, did the same in two runs in step\n  \
+             {inits} inits and {audited} events were undone and repeated, with some of each kind of event ({})\n  {}",
+            sample.kinds(),
+            agreed.join("\n  ")
+        );
+        Ok(Verdict { text, is_conclusive: doubt.is_none() })
     }
 
-    fn answer(&self, settings: Settings) -> Result<Answer, Failure> {
-        let mut observer = Observer::default();
-        observer.interrupt = Arc::clone(&self.interrupt);
-        let answer = self.subject.run(settings, observer)?;
-        if answer.ending.0 == EndReason::Interrupted { Err(Failure::Interrupted) } else { Ok(answer) }
+    fn audit(&self) -> Result<Coverage, Failure> {
+        let _enlistment = Enlistment::new()?;
+        Audit::new(self.subject, self.rules, self.settings.stack_size, &self.interrupt)?.perform(
+            match self.length {
+                Length::Given => Duration::MAX,
+                Length::Default if self.rules.until.is_finite() => LONGEST_AUDIT,
+                Length::Default => LONGEST_ENDLESS_AUDIT,
+            },
+        )
+    }
+
+    fn whole_run(&self, settings: Settings) -> Result<Ran, Failure> {
+        Ran::of(self.subject, settings, &self.interrupt, Duration::MAX)
+    }
+
+    fn sequential_run(&self, until: f64) -> Result<Ran, Failure> {
+        let Settings { seed, max_memory, stack_size, .. } = *self.settings;
+        self.whole_run(Settings {
+            until,
+            seed,
+            executor: Executor::Sequential,
+            max_memory,
+            stack_size,
+            ..Settings::default()
+        })
+    }
+
+    /// Time Warp repeats events, and so shows faults that windows would let by. It may be far slower.
+    fn compare_time_warp(&self, given: Settings, expected: &Ran) -> Result<String, Failure> {
+        let (executor, name) = match &given.executor {
+            Executor::Testbed(testbed) => {
+                (given.executor.clone(), format!("Time Warp on {} virtual cores", testbed.cores))
+            }
+            _ => (
+                Executor::Threads(Some(given.cores().max(2))),
+                format!("Time Warp on {} workers", given.cores().max(2)),
+            ),
+        };
+        let patience =
+            given.why_optimistic().map_or(TIME_WARP_PATIENCE + 2 * expected.duration, |_| Duration::MAX);
+        let settings = Settings { executor, sync: Some(SyncMode::Optimistic), ..given };
+        let (mut actual, mut reach) =
+            (Ran::of(self.subject, settings.clone(), &self.interrupt, patience)?, String::new());
+        if actual.is_whole() {
+            require_agreement(expected, &actual, &name)?;
+        } else {
+            // No other run can be stopped at the very same event.
+            let until = actual.answer.time;
+            (actual, reach) =
+                (self.whole_run(Settings { until, ..settings })?, format!(" up to time {until:.4}"));
+            require_agreement(&self.sequential_run(until)?, &actual, &name)?;
+        }
+        Ok(format!("{name} gave the sequential answer{reach}, after {} rollbacks", actual.answer.rollbacks))
     }
 }
 
-fn disagreement(sequential: &Answer, parallel: &Answer) -> Option<String> {
-    let lines = sequential.output.len().max(parallel.output.len());
-    let line = (0..lines).find(|&line| sequential.output.get(line) != parallel.output.get(line));
-    if let Some(output) = line.and_then(|line| sequential.output.get(line).or(parallel.output.get(line))) {
-        Some(format!("the output differs from LP {}'s line at time {}", output.lp, output.time))
-    } else if let Some(lp) =
-        sequential.digests.iter().zip(&parallel.digests).position(|(one, other)| one != other)
-    {
-        Some(format!("LP {lp} is the first whose final state differs"))
-    } else {
-        let ending = |answer: &Answer| format!("{:?} after {} events", answer.ending.0, answer.ending.1);
-        (sequential.ending != parallel.ending)
-            .then(|| format!("the run ended with {}, not {}", ending(parallel), ending(sequential)))
-    }
+fn require_agreement(expected: &Ran, actual: &Ran, name: &str) -> Result<(), Error> {
+    expected.disagreement(actual).map_or(Ok(()), |seen| {
+        Err(Error::System(format!(
+            "every event repeats, but {name} does not give the sequential answer\n  seen:   {seen}\n  \
+             advice: Look for a thread-local, a slow clock, shared state that is seldom written, or a breach \
+             of the contract of Preemptible::anywhere, which --preempt off would hide."
+        )))
+    })
 }

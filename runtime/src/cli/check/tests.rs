@@ -21,6 +21,8 @@ type Plant = fn(&Planted, &mut State, &Event, &mut Context<Planted>);
 struct Planted {
     plant: Plant,
     in_init: bool,
+    end: f64,
+    ballast: usize,
     hidden: AtomicU64,
     interrupt: Arc<AtomicBool>,
 }
@@ -32,12 +34,14 @@ struct State {
     set: HashSet<u64>,
     shared: Shared,
     lossy: Lossy,
+    ballast: Vec<u64>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Event {
     set: HashSet<u64>,
     cell: std::cell::Cell<u8>,
+    is_rare: bool,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -80,6 +84,7 @@ impl Model for Planted {
     fn init(&self, cx: &mut Context<Self>) -> State {
         cx.send(cx.lp(), 1.0, event());
         let mut state = State { map: (0..20).map(|key| (key, key)).collect(), ..State::default() };
+        state.ballast = vec![1; self.ballast];
         if self.in_init && cx.lp() == 3 {
             (self.plant)(self, &mut state, &event(), cx);
         }
@@ -110,14 +115,21 @@ impl Program for Planted {
     }
 
     fn default_end(&self) -> f64 {
-        20.0
+        self.end
     }
 
     fn results(&self, _: &Outcome<State>) -> impl Serialize {}
 }
 
 fn planted(plant: Plant) -> Planted {
-    Planted { plant, in_init: false, hidden: AtomicU64::new(0), interrupt: Arc::default() }
+    Planted {
+        plant,
+        in_init: false,
+        end: 20.0,
+        ballast: 0,
+        hidden: AtomicU64::new(0),
+        interrupt: Arc::default(),
+    }
 }
 
 fn check(model: Planted) -> Result<String, Failure> {
@@ -132,8 +144,9 @@ fn check(model: Planted) -> Result<String, Failure> {
         },
     )
     .unwrap();
-    Check { subject: &plan, rules: plan.rules, settings: &plan.settings, length: Length::ToTheEnd, interrupt }
+    Check { subject: &plan, rules: plan.rules, settings: &plan.settings, length: Length::Given, interrupt }
         .perform()
+        .map(|verdict| verdict.text)
 }
 
 fn finding(model: Planted) -> Finding {
@@ -262,6 +275,31 @@ fn what_only_another_thread_shows_is_caught_by_the_parallel_run() {
     }
 }
 
+/// The audits use up their time long before the fault, as they do on a model with large states.
+fn slow_to_save(plant: Plant) -> Planted {
+    Planted { end: 4000.0, ballast: 1 << 17, ..planted(plant) }
+}
+
+#[test]
+fn a_rare_kind_of_event_is_audited_however_late_it_comes() {
+    let finding = finding(slow_to_save(|_, _, received, cx| match received.is_rare {
+        true => received.cell.set(1),
+        false if cx.now() == 3900.0 => cx.send(3, 0.5, Event { is_rare: true, ..event() }),
+        false => {}
+    }));
+    assert_eq!((finding.cause, finding.lp, finding.time), (Cause::ChangedEvent, 3, 3900.5));
+}
+
+#[test]
+fn a_fault_in_one_event_that_is_not_audited_is_found_by_its_twin() {
+    let finding = finding(slow_to_save(|model, state, event, cx| {
+        if cx.now() == 3900.0 {
+            read_the_clock(model, state, event, cx);
+        }
+    }));
+    assert_eq!((finding.cause, finding.lp, finding.time), (Cause::OutsideSource, 3, 3900.0));
+}
+
 #[test]
 fn init_is_checked_too() {
     let finding = finding(Planted { in_init: true, ..planted(read_the_clock) });
@@ -270,12 +308,8 @@ fn init_is_checked_too() {
 
 #[test]
 fn a_handler_fault_ends_the_check_as_it_would_a_run() {
-    fn recurse(depth: u64) -> u64 {
-        if std::hint::black_box(depth) == u64::MAX { 0 } else { std::hint::black_box(recurse(depth + 1)) + 1 }
-    }
     let failure = |fault| Err(Failure::Run(Error::model(3, 5.0, fault)));
     assert_eq!(check(planted(|_, _, _, cx| cx.send(8, 1.0, event()))), failure(Fault::BadDestination(8)));
-    assert_eq!(check(planted(|_, state, _, _| state.value = recurse(0))), failure(Fault::StackOverflow));
     let panicked = check(planted(|_, _, _, _| panic!("planted")));
     assert!(matches!(panicked, Err(Failure::Run(Error::Model { lp: 3, fault: Fault::Panic(_), .. }))));
 }

@@ -6,6 +6,7 @@ use super::Director;
 use crate::cut::{Cut, Shard};
 use crate::error::Error;
 use crate::model::Model;
+use crate::task::discard;
 
 /// A copy is taken, or Time Warp begun, only while the run holds less than this share of its limit.
 const ROOMY: f64 = 0.42;
@@ -53,7 +54,9 @@ impl<M: Model> Director<'_, M> {
             return self.cut.shards.iter().map(|_| Shard::default()).collect();
         };
         if !Arc::ptr_eq(&cut.assignment, &self.cut.assignment) {
-            cut.shards.iter_mut().for_each(|shard| shard.loose = Vec::new());
+            cut.shards
+                .iter_mut()
+                .for_each(|shard| std::mem::take(&mut shard.loose).into_iter().for_each(discard));
             cut.regroup(&self.cut.assignment);
         }
         cut.shards
@@ -75,7 +78,17 @@ impl<M: Model> Director<'_, M> {
         self.memory.settle();
         if self.memory.fullness() > TIGHT {
             self.fallback = None;
+            self.memory.settle();
         }
+        if self.memory.is_overdrawn() {
+            // Each queue is as large as it has ever been, which they need not have been all at once.
+            for shard in &mut self.cut.shards {
+                shard.loose = shard.take_events();
+                shard.queue_events(&self.cut.assignment, self.log.rate(self.cut.assignment.workers()));
+                shard.queue.first();
+            }
+        }
+        self.memory.trim();
         self.memory.check()
     }
 }

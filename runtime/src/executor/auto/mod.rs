@@ -31,7 +31,7 @@ use crate::partition::{Assignment, Placement};
 use crate::pilot::{Guide, Limits, Order, Pilot};
 use crate::plan::Plan;
 use crate::settings::Executor;
-use crate::task::{SignalStack, describe_panic};
+use crate::task::{Enlistment, describe_panic};
 use fallback::Fallback;
 use logbook::Logbook;
 
@@ -80,7 +80,7 @@ fn direct<M: Model>(
     observer: Observer,
     guide: impl FnOnce(Arc<Limits>) -> Box<dyn Guide>,
 ) -> Result<Outcome<M::State>, Error> {
-    let _signal_stack = SignalStack::install()?;
+    let _enlistment = Enlistment::new()?;
     let (cores, stacks) = (plan.settings.cores(), (plan.settings.stack_size, plan.engine_stack()));
     let (mut host, interrupt_costs, is_crowded, backend): (Box<dyn Host>, _, _, _) =
         match &plan.settings.executor {
@@ -99,7 +99,7 @@ fn direct<M: Model>(
         };
     let limits = Arc::new(limits(&plan, &*host)?);
     let mut director = Director {
-        memory: Arc::new(Memory::new(plan.rules.memory_limit)),
+        memory: plan.parallel_memory(1, cores, plan.rules.lps),
         cut: Cut::empty(),
         log: Logbook::new(&plan.settings, plan.rules.until, limits.clone()),
         plan: Arc::new(plan),

@@ -19,6 +19,7 @@ impl<M: Model> Director<'_, M> {
         Situation {
             pending,
             has_room: self.has_room(),
+            is_full: self.memory.fullness() >= 1.0,
             has_leaked: self.has_leaked,
             copy_ns: if self.is_copy_fresh() || !self.wants_copy() { 0.0 } else { estimate_ns.min(most_ns) },
             regroup_ns: log.regroup_ns.unwrap_or(Logbook::regroup_guess_ns(lps + pending)),

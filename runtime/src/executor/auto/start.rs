@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use super::Director;
 use crate::cut::{Cut, Mark, Shard};
-use crate::error::{Error, Fault};
+use crate::error::Error;
 use crate::executor::host::Task;
 use crate::memory::Memory;
 use crate::model::{Context, Model};
 use crate::outcome::Output;
 use crate::partition::Assignment;
-use crate::plan::{Plan, handler_error};
+use crate::plan::Plan;
+use crate::queue::growth;
 use crate::sync::{Mutex, lock};
 use crate::worker::{Platform, Signals};
 
@@ -34,19 +35,20 @@ impl<M: Model> Start<M> {
     fn init_lps(&self, worker: usize, part: &mut Part<M>, cx: &mut Context<M>) -> Result<(), Error> {
         for lp in self.assignment.lps_of(worker) {
             part.shard.cores.push(self.plan.init_lp(lp, cx));
-            part.shard.loose.append(&mut cx.sends);
-            if let Some(extras) = cx.extras.take() {
-                extras.fault.map_or(Ok(()), |fault| Err(Error::model(lp, 0.0, fault)))?;
+            let loose = &mut part.shard.loose;
+            if loose.capacity() - loose.len() < cx.sends.len() {
+                loose.reserve_exact(cx.sends.len().max(growth(loose.len())));
+            }
+            loose.append(&mut cx.sends);
+            cx.clear_sends();
+            if cx.extras.is_some() {
+                let extras = cx.take_extras()?;
                 part.output.extend(extras.output.into_iter().map(|text| Output {
                     time: 0.0,
                     lp: lp as usize,
                     text,
                 }));
                 part.is_stopped |= extras.stop;
-            }
-            // Doubling would leave room that the limit counts and nothing uses.
-            if part.shard.loose.capacity() - part.shard.loose.len() < 64 {
-                part.shard.loose.reserve_exact(part.shard.loose.len() / 8 + 128);
             }
             self.memory.check()?;
         }
@@ -59,18 +61,12 @@ impl<M: Model> Task for Start<M> {
         let worker = platform.core();
         let shard = Shard::with_room(self.assignment.lps_of(worker).count());
         let mut part = Part { shard, output: Vec::new(), is_stopped: false, reached_end: false };
-        let (mut cx, mut result) = (Box::new(Context::new(self.plan.rules)), Ok(()));
+        let (mut cx, mut result) = (Context::new(self.plan.rules), Ok(()));
         cx.bill = self.plan.is_modelled().then(Box::default);
         if let Err(fault) =
             platform.fibers().ready().run_guarded(|| result = self.init_lps(worker, &mut part, &mut cx))
         {
-            let has_overflowed = fault == Fault::StackOverflow;
-            let error = handler_error(&mut cx, fault);
-            if has_overflowed {
-                // The frames that were left behind still borrow these.
-                std::mem::forget((self.plan.model.clone(), cx));
-            }
-            return self.abort(error, platform);
+            return self.abort(cx.error(fault, None), platform);
         }
         part.reached_end = cx.reached_end;
         *lock(&self.parts[worker]) = Some(part);

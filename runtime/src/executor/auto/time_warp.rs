@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Director;
 use crate::conduct::Way;
 use crate::cut::{Mark, Shard};
-use crate::error::{Error, Fault};
+use crate::error::Error;
 use crate::executor::host::Task;
 use crate::executor::team::{Team, draw_up};
 use crate::executor::threads::WATCHDOG_PERIOD;
@@ -32,7 +32,7 @@ impl<M: Model> Task for Speculation<M> {
     fn perform(&self, platform: &mut impl Platform) {
         let mut shard = std::mem::take(&mut *lock(&self.shards[platform.core()]));
         if self.rehomes {
-            shard.cores = shard.cores.clone();
+            shard.rehome();
         }
         self.team.take_over(platform.core(), shard, self.time, self.rate);
         self.team.drive(platform);
@@ -41,10 +41,6 @@ impl<M: Model> Task for Speculation<M> {
     }
 
     fn abort(&self, error: Error, signals: &mut impl Signals) {
-        if matches!(error, Error::Model { fault: Fault::StackOverflow, .. }) {
-            // The frames that were left behind still borrow the model.
-            std::mem::forget(self.team.blueprint.plan.model.clone());
-        }
         self.team.rank.abort(error, signals);
     }
 }
@@ -101,6 +97,7 @@ impl<M: Model> Director<'_, M> {
             let (rank, now_ns) = (&*speculation.team.rank, signals.now());
             if !is_modelled && now_ns >= looked_ns + period_ns {
                 looked_ns = now_ns;
+                rank.memory.trim();
                 rank.nudge_stuck_cores(&mut pulses, &mut signals);
             }
             if next.is_none() && now_ns >= leg.due_ns() {

@@ -125,8 +125,11 @@ impl<M: Model> Director<'_, M> {
             survey: order.survey,
             rate: self.log.rate(workers),
             rehomes: takes_copy && self.wants_rehoming(),
-            has_copy,
-            tight: if has_copy { TIGHT } else { 1.0 },
+            tight: match order.way {
+                _ if has_copy => TIGHT,
+                Way::Windows => 1.0,
+                _ => f64::INFINITY,
+            },
         };
         let seat = |(worker, shard)| Seat::new(shard, buffers.next(), self.log.span_room(worker));
         let seats = self.cut.shards.drain(..).enumerate().map(seat).collect();
@@ -175,10 +178,14 @@ impl<M: Model> Director<'_, M> {
     fn supervise(&mut self, stint: Stint<M>, workers: usize, copied_ns: u64) -> Result<Stint<M>, Error> {
         let (interrupt, is_modelled) = (Arc::clone(&self.observer.interrupt), self.plan.is_modelled());
         let (mut meetings, mut met_ns, mut was_spoilt) = (0, self.host.now(), false);
+        let (memory, patience, usual_ns) =
+            (&self.memory, &self.plan.patience, self.guide.sequential_event_ns() as u64);
+        let mut has_given_up = false;
         self.host.run(stint, workers, |stint, mut signals| {
             if is_modelled {
                 return u64::MAX;
             }
+            memory.trim();
             let (now_ns, is_halted) = (signals.now(), stint.has(Doubt::Halted));
             if std::mem::replace(&mut meetings, stint.meetings()) != meetings
                 || !(is_halted || interrupt.load(Relaxed))
@@ -187,7 +194,17 @@ impl<M: Model> Director<'_, M> {
             }
             // A handler may be long rather than endless, so it gets as long as going back would take.
             let is_overdue = now_ns - met_ns > PATIENCE_NS.max(met_ns - copied_ns);
-            if std::mem::replace(&mut was_spoilt, stint.has(Doubt::Spoilt)) || is_overdue {
+            let has_had_its_time = || {
+                M::PREEMPTIBLE.anywhere
+                    || now_ns - met_ns >= patience.ns(usual_ns)
+                    || memory.is_resident_above(1.0)
+            };
+            if (std::mem::replace(&mut was_spoilt, stint.has(Doubt::Spoilt)) && has_had_its_time())
+                || is_overdue
+            {
+                if !std::mem::replace(&mut has_given_up, true) {
+                    patience.lose();
+                }
                 stint.give_up_handlers(&mut signals);
             }
             now_ns + WATCHDOG_PERIOD.as_nanos() as u64

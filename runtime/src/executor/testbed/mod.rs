@@ -24,8 +24,8 @@ use crate::power::ModelledPower;
 use crate::settings::{Costs, Preempt, Testbed};
 use crate::stats::Stats;
 use crate::sync::{Mutex, lock};
-use crate::task::{Coroutine, Fibers, SignalStack};
-use crate::worker::{Link, Platform, Rank};
+use crate::task::{Coroutine, Enlistment, Fibers};
+use crate::worker::{Layout, Link, Platform, Rank};
 use agenda::{Actor, Agenda};
 use frequencies::Frequencies;
 pub(super) use host::ModelledHost;
@@ -48,13 +48,14 @@ pub(crate) fn run<M: Model>(
     observer: Observer,
     testbed: &Testbed,
 ) -> Result<Outcome<M::State>, Error> {
-    let _signal_stack = SignalStack::install()?;
+    let _enlistment = Enlistment::new()?;
     let mut fibers = Fibers::new(plan.settings.stack_size)?;
     let mut machine = Machine::new(plan, observer, testbed)?;
     let mut stats = machine.run(&mut fibers)?;
     stats.modelled_seconds = Some(lock(&machine.agenda).now_ns as f64 / 1e9);
-    let remains =
+    let mut remains =
         machine.teams.iter_mut().map(|team| team.conclude(&mut fibers)).collect::<Result<Vec<_>, _>>()?;
+    remains.iter_mut().skip(1).for_each(|rank| rank[0].stats.peak_memory_bytes = 0);
     machine.teams[0].assemble(remains.into_iter().flatten().collect(), stats)
 }
 
@@ -74,10 +75,14 @@ impl<'a, M: Model> Machine<'a, M> {
         let placement = place(&plan, ranks)?;
         let blueprint = draw_up(plan, placement, interrupt_costs::<M>(testbed), false);
         let agenda = Arc::new(Mutex::new(Agenda::new(speeds(testbed))));
-        let mut observer = Some(observer);
+        // The ranks share a thread, and so cannot tell their allocations apart.
+        let (plan, mut observer) = (&blueprint.plan, Some(observer));
+        let (layout, memory) =
+            (Layout::new(&plan.settings), plan.parallel_memory(ranks, testbed.cores, plan.rules.lps));
         let team = |(rank, endpoint)| {
             let link = (ranks > 1).then(|| Link { rank, ranks, network: Box::new(endpoint) });
-            Team::new(blueprint.clone(), observer.take().unwrap_or_default(), link)
+            let rank = Rank::new(layout, memory.clone(), observer.take().unwrap_or_default(), link);
+            Team::with_rank(blueprint.clone(), rank)
         };
         let teams = links::connect(testbed, &agenda).into_iter().enumerate().map(team).collect();
         Ok(Self { testbed, agenda, teams, watchdog: Watchdog::new(may_preempt) })

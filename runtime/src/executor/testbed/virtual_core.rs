@@ -223,6 +223,12 @@ impl Platform for VirtualCore<'_> {
                 job.context().open_bill(switches);
             }
             if self.watchdog.run(|watch| job.run(&mut self.fibers, watch)) != Ran::Finished {
+                if !M::PREEMPTIBLE.anywhere {
+                    // All the cores share one thread, on which safe code may count on calls to nest.
+                    job.abandon(&mut self.fibers);
+                    job.is_given_up = true;
+                    self.watchdog.be_more_patient();
+                }
                 self.play(&mut 0.0, ENDLESS_US, |_| None, watch);
                 self.wake_all();
                 return Ran::Paused(Trigger::Doorbell);

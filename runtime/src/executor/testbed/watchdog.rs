@@ -14,19 +14,25 @@ const PERIOD: Duration = Duration::from_millis(100);
 
 /// A handler that takes this many periods of real time is taken to be endless, so a run with such
 /// handlers does not repeat exactly.
-const PATIENCE: u32 = 20;
+const PATIENCE: u64 = 20;
 
 pub(super) struct Watchdog {
     /// Counts up, and is odd while a handler runs.
     turn: AtomicU64,
     /// The complement of the last turn that was overdue, so that a late store harms no later one.
     overdue: AtomicU64,
+    patience: AtomicU64,
     is_on: bool,
 }
 
 impl Watchdog {
     pub fn new(is_on: bool) -> Self {
-        Self { turn: AtomicU64::new(0), overdue: AtomicU64::new(u64::MAX), is_on }
+        Self { turn: AtomicU64::new(0), overdue: AtomicU64::new(u64::MAX), patience: PATIENCE.into(), is_on }
+    }
+
+    /// For a handler that will start again, and may be merely long.
+    pub fn be_more_patient(&self) {
+        self.patience.fetch_add(self.patience.load(Relaxed) / 2, Relaxed);
     }
 
     pub fn run<R>(&self, handler: impl FnOnce(Watch) -> R) -> R {
@@ -51,7 +57,7 @@ impl Watchdog {
                 } else {
                     0
                 };
-                if periods >= PATIENCE {
+                if periods >= self.patience.load(Relaxed) {
                     self.overdue.store(!turn, Relaxed);
                     source.iter().for_each(|source| source.ring(thread));
                 }

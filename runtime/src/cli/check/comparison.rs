@@ -1,0 +1,107 @@
+//! Whole runs against the sequential one.
+
+use std::hash::{Hash, Hasher};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use rustc_hash::FxHasher;
+
+use super::audit::Failure;
+use super::subject::{Answer, Subject};
+use crate::error::Error;
+use crate::observer::Observer;
+use crate::outcome::{EndReason, Output};
+use crate::settings::Settings;
+use crate::sync::lock;
+
+/// Each of the first lines is noted, and then one in this many.
+const LINES_NOTED: u64 = 1 << 16;
+
+/// A run's output, in little memory.
+#[derive(Default)]
+struct Transcript {
+    hasher: FxHasher,
+    lines: u64,
+    /// The hash of all lines up to one, with its LP and time.
+    notes: Vec<(u64, usize, f64)>,
+    last: (u64, usize, f64),
+}
+
+impl Transcript {
+    fn add(&mut self, line: &Output) {
+        (line.time.to_bits(), line.lp, &line.text).hash(&mut self.hasher);
+        (self.lines, self.last) = (self.lines + 1, (self.hasher.finish(), line.lp, line.time));
+        if self.lines <= LINES_NOTED || self.lines.is_multiple_of(LINES_NOTED) {
+            self.notes.push(self.last);
+        }
+    }
+}
+
+pub(super) struct Ran {
+    pub answer: Answer,
+    notes: Vec<(u64, usize, f64)>,
+    pub duration: Duration,
+}
+
+impl Ran {
+    /// Interrupts the run after `patience`.
+    pub fn of(
+        subject: &dyn Subject,
+        settings: Settings,
+        interrupt: &AtomicBool,
+        patience: Duration,
+    ) -> Result<Self, Failure> {
+        let (mut observer, start) = (Observer::default(), Instant::now());
+        // The memory limit of the run is not to count these.
+        let notes = Vec::with_capacity(2 * LINES_NOTED as usize);
+        let (flag, transcript) =
+            (observer.interrupt.clone(), Arc::new(Mutex::new(Transcript { notes, ..Transcript::default() })));
+        let written = Arc::clone(&transcript);
+        observer.on_output = Some(Box::new(move |line| {
+            lock(&written).add(line);
+            Ok(())
+        }));
+        let answer = std::thread::scope(|scope| {
+            let (_running, ended) = mpsc::channel::<()>();
+            let watch = move || {
+                while ended.recv_timeout(Duration::from_millis(20)) == Err(RecvTimeoutError::Timeout) {
+                    flag.store(interrupt.load(Relaxed) || start.elapsed() > patience, Relaxed);
+                }
+            };
+            let started = std::thread::Builder::new().spawn_scoped(scope, watch);
+            started.map_err(|cause| Error::System(format!("cannot start a thread: {cause}")))?;
+            subject.run(settings, observer)
+        })?;
+        if interrupt.load(Relaxed) {
+            return Err(Failure::Interrupted);
+        }
+        let Transcript { mut notes, last, lines, .. } = std::mem::take(&mut *lock(&transcript));
+        notes.extend((lines > 0).then_some(last));
+        Ok(Self { answer, notes, duration: start.elapsed() })
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.answer.ending.0 != EndReason::Interrupted
+    }
+
+    /// How `parallel` differs from this sequential run, if it does.
+    pub fn disagreement(&self, parallel: &Self) -> Option<String> {
+        let (expected, actual) = (&self.answer, &parallel.answer);
+        let notes = self.notes.len().max(parallel.notes.len());
+        let note = (0..notes).find(|&note| self.notes.get(note) != parallel.notes.get(note));
+        if let Some((_, lp, time)) = note.and_then(|note| self.notes.get(note).or(parallel.notes.get(note))) {
+            Some(format!("the output differs by LP {lp}'s line at time {time}"))
+        } else if let Some(lp) =
+            expected.digests.iter().zip(&actual.digests).position(|(one, other)| one != other)
+        {
+            Some(format!("LP {lp} is the first whose final state differs"))
+        } else {
+            let ending = |answer: &Answer| format!("{:?} after {} events", answer.ending.0, answer.ending.1);
+            (expected.ending != actual.ending)
+                .then(|| format!("the run ended with {}, not {}", ending(actual), ending(expected)))
+        }
+    }
+}

@@ -1,0 +1,233 @@
+//! Whatever fits sequentially finishes in parallel under the same limit.
+
+use rand_xoshiro::Xoshiro256PlusPlus;
+use rand_xoshiro::rand_core::SeedableRng;
+use tickwarp::*;
+
+use crate::model::*;
+use crate::{Case, End, case};
+
+const LIMIT: u64 = 64 * MIB;
+
+fn ticking(
+    lps: usize,
+    state_bytes: usize,
+    handle: impl Fn(&mut State, &mut Cx) -> Event + Send + Sync + 'static,
+) -> Closures {
+    let init = move |state: &mut State, cx: &mut Cx| {
+        state.bytes = vec![1; state_bytes];
+        cx.send(cx.lp(), 1.0, plain(0));
+    };
+    model(lps, init, move |state, _, cx| {
+        state.count += 1;
+        let next = handle(state, cx);
+        cx.send(cx.lp(), 1.0, next);
+    })
+}
+
+/// LP 0 takes a while, and then makes the others ready. Only a speculative event finds one unready.
+fn late_news(unready: fn(&mut State, &mut Cx)) -> Closures {
+    let init = |_: &mut State, cx: &mut Cx| {
+        cx.send(cx.lp(), [1.0, 3.0][cx.lp().min(1)], plain(2 * cx.lp().min(1) as u8))
+    };
+    model(4, init, move |state, (kind, _), cx| match kind {
+        0 => {
+            cx.busy(200_000.0);
+            (1..4).for_each(|lp| cx.send(lp, 1.0, plain(1)));
+        }
+        1 => state.count = 1,
+        2 if state.count == 0 => unready(state, cx),
+        _ => {}
+    })
+}
+
+fn hub(fan_out: usize) -> Closures {
+    let init = |_: &mut State, cx: &mut Cx| (cx.lp()..1).for_each(|lp| cx.send(lp, 1.0, plain(0)));
+    model(2, init, move |state, _, cx| {
+        state.count += 1;
+        if cx.lp() == 1 {
+            return cx.busy(0.2);
+        }
+        (0..fan_out).for_each(|_| cx.send(1, 0.5, plain(0)));
+        cx.send(0, 1.0, plain(0));
+    })
+}
+
+fn peak_resident_bytes() -> u64 {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let line = status.lines().find(|line| line.starts_with("VmHWM")).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
+}
+
+fn fits(model: &Closures, way: &str, end: f64) -> Stats {
+    fits_and(model, way, end, || ())
+}
+
+fn fits_and(model: &Closures, way: &str, end: f64, check: fn()) -> Stats {
+    // Each rank has the limit for itself.
+    let limit = |way| if way == "modelled ranks" { LIMIT / 2 } else { LIMIT };
+    let run = |way| simulation(model, way).until(end).max_memory(limit(way)).run().unwrap();
+    let outcome = run(way);
+    check();
+    assert_eq!(answer(&outcome), answer(&run("sequential")));
+    outcome.stats
+}
+
+/// With the program itself.
+fn assert_resident_near_the_limit() {
+    assert!(peak_resident_bytes() < LIMIT * 5 / 4 + 8 * MIB, "{} MiB", peak_resident_bytes() / MIB);
+}
+
+/// Large states, large events and bursts of sends, in drawn amounts.
+fn generated(random: &mut impl Rng) -> Closures {
+    let lps = [2, 3, 16, 200][random.random_range(0..4)];
+    let mut draw = |most: usize| if random.random_bool(0.3) { 0 } else { random.random_range(1..most) };
+    let (state_bytes, event_bytes, fan_out) =
+        (draw((12 << 20) / lps), draw((4 << 20) / lps), draw(40_000 / lps));
+    let init = move |state: &mut State, cx: &mut Cx| {
+        state.bytes = vec![1; state_bytes];
+        cx.send(cx.lp(), 1.0, plain(0));
+    };
+    let mut model = model(lps, init, move |state, (kind, payload), cx| {
+        state.count = state.count.rotate_left(7) ^ cx.now().to_bits() ^ payload.len() as u64;
+        if *kind == 0 {
+            state.bytes = vec![1; state_bytes / 2 + cx.rng().random_range(0..=state_bytes / 2)];
+            let (to, length) = (cx.rng().random_range(0..lps), cx.rng().random_range(0..=event_bytes));
+            for _ in 0..if cx.rng().random_bool(0.2) { fan_out.min((8 << 20) / (state_bytes + 1)) } else { 0 }
+            {
+                let delay = cx.rng().random_range(0.25..2.0);
+                cx.send(to, delay, plain(1));
+            }
+            let (to, delay) = (cx.rng().random_range(0..lps), cx.rng().random_range(0.25..1.5));
+            cx.send(to, delay, (0, vec![2; length]));
+        }
+    });
+    model.lookahead = [0.0, 0.25][random.random_range(0..2)];
+    model
+}
+
+fn generated_models_fit_in_what_they_need_sequentially() {
+    let cases = std::env::var("TICKWARP_TEST_CASES").map_or(64, |cases| cases.parse().unwrap());
+    let (mut rollbacks, mut pressed) = (0, 0);
+    for index in 0..cases {
+        let seed = index as u64;
+        let model = generated(&mut Xoshiro256PlusPlus::seed_from_u64(seed));
+        let way = CHOOSING.iter().chain(&SPECULATING).chain(&MODELLED).cycle().nth(index).unwrap();
+        let run = |way| simulation(&model, way).seed(seed).until(15.0);
+        let (expected, needed) =
+            run("sequential").run().map(|ran| (answer(&ran), ran.stats.peak_memory_bytes)).unwrap();
+        let limit = needed.max(MIB) + 4096;
+        if run("sequential").max_memory(limit).run().is_err() {
+            // One event's sends may take only a quarter of it.
+            continue;
+        }
+        let outcome =
+            run(way).max_memory(limit).run().unwrap_or_else(|error| panic!("case {index}, {way}: {error}"));
+        assert_eq!(answer(&outcome), expected, "case {index}, {way}");
+        rollbacks += outcome.stats.rollbacks;
+        pressed += usize::from(outcome.stats.peak_memory_bytes > limit);
+    }
+    assert!(rollbacks > 0 && pressed > cases / 8, "{rollbacks} rollbacks, {pressed} runs over the limit");
+}
+
+pub fn cases() -> Vec<Case> {
+    let mut cases = Vec::new();
+    let mut add = |name: &str, way: &'static str, body: fn(&str)| {
+        cases.push(case(format!("{name} ({way})"), End::Returns(&[]), move || body(way)));
+    };
+    for way in CHOOSING.into_iter().chain(SPECULATING).chain(MODELLED) {
+        add("kept checkpoints are given up", way, |way| {
+            fits_and(&ticking(2000, 20_000, |_, _| plain(0)), way, 40.0, assert_resident_near_the_limit);
+        });
+        add("kept events are given up", way, |way| {
+            fits_and(
+                &ticking(200, 4096, |_, _| (0, vec![1; 65536])),
+                way,
+                100.0,
+                assert_resident_near_the_limit,
+            );
+        });
+        add("a source waits for its sink", way, |way| {
+            // A queue that is shared is slow while one LP has all the events.
+            let end = if way == "shared queue" { 3.0 } else { 80.0 };
+            let stats = fits_and(&hub(30_000), way, end, assert_resident_near_the_limit);
+            assert!(stats.anti_messages < stats.committed / 4, "{stats:?}");
+        });
+        add("a speculative allocation is undone", way, |way| {
+            let stats = fits(&late_news(|state, _| state.bytes.resize(80 << 20, 1)), way, 9.0);
+            assert!(CHOOSING.contains(&way) || stats.peak_memory_bytes > LIMIT, "{stats:?}");
+        });
+        add("speculative sends are undone", way, |way| {
+            let flood = |_: &mut State, cx: &mut Cx| loop {
+                cx.send(0, 1.0, plain(3));
+            };
+            let stats = fits(&late_news(flood), way, 9.0);
+            assert!(CHOOSING.contains(&way) || stats.rollbacks + stats.abandoned > 0, "{stats:?}");
+        });
+    }
+    for way in ["sequential", "default", "optimistic"] {
+        add("what a writer thread frees is not counted", way, |way| {
+            let (sender, lines) = std::sync::mpsc::sync_channel::<String>(100);
+            std::thread::spawn(move || lines.into_iter().for_each(drop));
+            let talker = ticking(2, 0, |_, cx| {
+                cx.emit(format_args!("{:>1000}", cx.now()));
+                plain(0)
+            });
+            let run = simulation(&talker, way).until(50_000.0).max_memory(LIMIT);
+            let stats = run
+                .on_output(move |line| sender.send(line.text.clone()).map_err(std::io::Error::other))
+                .run()
+                .unwrap()
+                .stats;
+            assert!(stats.peak_memory_bytes < LIMIT / 2, "{stats:?}");
+        });
+        add("what a helper thread frees is not counted", way, |way| {
+            let delegator = ticking(2, 0, |_, _| {
+                let buffer = vec![1u8; 100_000];
+                std::thread::spawn(move || drop(buffer)).join().unwrap();
+                plain(0)
+            });
+            assert!(fits(&delegator, way, 500.0).peak_memory_bytes < LIMIT / 8);
+        });
+        add("sudden growth is stopped at the limit", way, |way| {
+            let hoarder = ticking(2, 0, |state, _| {
+                if state.count > 300_000 {
+                    state.bytes = vec![1; 256 << 10];
+                    std::mem::forget(std::mem::take(&mut state.bytes));
+                }
+                plain(0)
+            });
+            let error = simulation(&hoarder, way).max_memory(LIMIT).run().unwrap_err();
+            assert!(matches!(error, Error::OutOfMemory { limit: LIMIT, .. }), "{error}");
+            assert_resident_near_the_limit();
+        });
+        add("ulimit sets the default limit", way, |way| {
+            let breeder = ticking(2, 0, |_, cx| {
+                cx.send(cx.lp(), 1.0, (0, vec![1; 1000]));
+                plain(0)
+            });
+            let error = simulation(&breeder, way).run().unwrap_err();
+            assert!(
+                matches!(error, Error::OutOfMemory { limit, .. } if (100 * MIB..400 * MIB).contains(&limit)),
+                "{error}"
+            );
+        });
+    }
+    let greedy =
+        || drop(simulation(&ticking(2, 300 << 20, |_, _| plain(0)), "default").max_memory(1 << 30).run());
+    cases.push(case(
+        "ulimit is named when it refuses",
+        End::Dies(&["390 MiB that ulimit -v allows"]),
+        greedy,
+    ));
+    cases
+        .iter_mut()
+        .filter(|case| case.name.starts_with("ulimit"))
+        .for_each(|case| case.prefix = "ulimit -v 400000;");
+    cases.push(case(
+        "generated models fit",
+        End::Returns(&[]),
+        generated_models_fit_in_what_they_need_sequentially,
+    ));
+    cases
+}
