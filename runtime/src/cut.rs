@@ -70,13 +70,6 @@ impl<M: Model> Shard<M> {
             source.queue.for_each(|event| self.loose.push(event.clone()));
         })
     }
-
-    /// Replaces each state by a clone, whose memory is this thread's.
-    pub fn rehome(&mut self) {
-        for core in &mut self.cores {
-            discard(hushed(|| std::mem::replace(core, core.clone())));
-        }
-    }
 }
 
 /// What is still here is a copy, or was never part of the run.

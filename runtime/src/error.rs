@@ -73,14 +73,20 @@ impl Error {
         Self::Model { lp: lp as usize, time, fault, scene: Scene::default() }
     }
 
-    /// Does for a handler's panic that has committed what Rust's own hook does for any other.
-    pub(crate) fn show_backtrace(&self) {
-        if let Self::Model {
-            lp, fault: Fault::Panic(_), scene: Scene { backtrace: Some(trace), .. }, ..
-        } = self
-        {
-            let _ = write!(std::io::stderr(), "stack backtrace of the panic in LP {lp}:\n{trace}");
+    /// What Rust's own hook would have added for a handler's panic, in whole lines.
+    pub(crate) fn backtrace(&self) -> String {
+        match self {
+            Self::Model { lp, fault: Fault::Panic(_) | Fault::Unsaved(_), scene, .. } => scene
+                .backtrace
+                .iter()
+                .map(|trace| format!("stack backtrace of the panic in LP {lp}:\n{trace}"))
+                .collect(),
+            _ => String::new(),
         }
+    }
+
+    pub(crate) fn show_backtrace(&self) {
+        let _ = std::io::stderr().write_all(self.backtrace().as_bytes());
     }
 }
 

@@ -10,7 +10,7 @@ use crate::event::{Event, Header};
 use crate::model::Model;
 use crate::model::{Context, Cursor, Rules};
 use crate::stats::Trigger;
-use crate::task::{Cpu, Exit, Fiber, Fibers, Ledger, Watch, handler_fault};
+use crate::task::{Cpu, Exit, Fiber, Fibers, Ledger, Watch, discard, handler_fault, hushed};
 
 /// All that a handler changes in its LP, and so all that a checkpoint holds.
 pub(crate) struct Core<S> {
@@ -29,6 +29,13 @@ impl<S: Clone> Clone for Core<S> {
     fn clone_from(&mut self, source: &Self) {
         self.state.clone_from(&source.state);
         self.cursor = source.cursor.clone();
+    }
+}
+
+impl<S: Clone> Core<S> {
+    /// Gives the state this thread's memory, and no spare room.
+    pub fn replace_by_clone(&mut self) {
+        discard(hushed(|| std::mem::replace(self, self.clone())));
     }
 }
 

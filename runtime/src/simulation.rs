@@ -183,14 +183,18 @@ impl<M: Model> Simulation<M> {
     /// A stack overflow is an error only in a handler that is [preemptible
     /// anywhere](crate::Preemptible::anywhere). Any other names its LP and ends the process.
     pub fn run(self) -> Result<Outcome<M::State>, Error> {
+        self.execute().inspect_err(Error::show_backtrace)
+    }
+
+    /// As `run`, but prints nothing.
+    pub(crate) fn execute(self) -> Result<Outcome<M::State>, Error> {
         let (plan, observer) = self.prepare()?;
-        let outcome = match plan.settings.executor.clone() {
+        match plan.settings.executor.clone() {
             Executor::Sequential => executor::sequential::run(plan, observer),
             _ if plan.settings.why_optimistic().is_none() => executor::auto::run(plan, observer),
             Executor::Threads(_) => executor::threads::run(plan, observer),
             Executor::Testbed(testbed) => executor::testbed::run(plan, observer, &testbed),
-        };
-        outcome.inspect_err(Error::show_backtrace)
+        }
     }
 
     pub(crate) fn prepare(mut self) -> Result<(Plan<M>, Observer), Error> {

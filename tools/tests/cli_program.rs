@@ -293,7 +293,7 @@ fn nohup_is_obeyed_and_a_kill_leaves_no_draft() {
 }
 
 fn a_fault_shows_its_event_and_its_backtrace() {
-    for flags in ["--sequential", "", "--sync optimistic", "check"] {
+    for flags in ["--sequential", "", "--throttle off", "check"] {
         let mut command = clock(&format!("{flags} --quiet --break-at 2"));
         fails(command.env_remove("RUST_BACKTRACE"), 1, &["the spring broke", "\n  event: null, from LP 0"]);
         let ran = run(command.env("RUST_BACKTRACE", "1"));

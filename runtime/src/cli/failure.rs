@@ -61,7 +61,7 @@ impl Failure {
             }
             Self::Usage(message) => message,
             Self::Run(Error::Setting { name, reason }) => format!("invalid --{name}: {reason}"),
-            Self::Run(error) => error.to_string(),
+            Self::Run(error) => format!("{error}\n{}", error.backtrace()).trim_end().to_owned(),
             Self::Interrupted | Self::ClosedPipe => return code,
         };
         // One write keeps the line whole among those of other ranks. If it fails, the code still tells.

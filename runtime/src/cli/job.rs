@@ -76,7 +76,7 @@ fn build<P: Program>(matches: &ArgMatches, end: Option<f64>) -> Result<Job, Fail
 
 impl<P: Program> Runnable for Arc<P> {
     fn execute(&self, settings: Settings, observer: Observer) -> Result<Finished, Error> {
-        finish(&**self, simulation(self, settings, observer).run()?)
+        finish(&**self, simulation(self, settings, observer).execute()?)
     }
 
     #[cfg(feature = "mpi")]

@@ -192,7 +192,11 @@ fn replicate(
         }
         let seed = settings.seed + index;
         let run = execute(replication(settings, index), observer(index));
-        runs.push(run.map_err(|error| Error::System(format!("with --seed {seed}: {error}")))?);
+        runs.push(
+            run.map_err(|error| {
+                Error::System(format!("with --seed {seed}: {error}\n{}", error.backtrace()))
+            })?,
+        );
     }
     Ok(runs)
 }

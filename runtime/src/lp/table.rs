@@ -202,6 +202,18 @@ impl<S: Clone> Table<S> {
         Ok(())
     }
 
+    /// No core may be lent.
+    pub fn drop_ledgers(&mut self) {
+        let slots: Vec<u32> = self.ledgers.keys().copied().collect();
+        slots.into_iter().for_each(|slot| drop(self.take_ledger(slot)));
+        self.ledgers.shrink_to_fit();
+    }
+
+    pub fn replace_by_clone(&mut self, slot: u32) {
+        assert!(!self.lp(slot).has(LENT | STALE | HAS_LEDGER));
+        self.lps[(slot - self.first_slot) as usize].core.get_mut().replace_by_clone();
+    }
+
     /// Fails if `Clone` panics, and the LP is then still stale.
     pub fn restore(&mut self, slot: u32, saved: &Core<S>) -> Result<(), Fault> {
         let ledger = self.take_ledger(slot);

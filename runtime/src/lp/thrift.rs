@@ -59,10 +59,16 @@ impl<M: Model> Store<M> {
             }
             self.table.lp(slot).countdown.set(0);
         }
+        self.table.drop_ledgers();
         self.checkpoints.give_up_bases();
         self.cascade = Vec::new();
         self.sweep_cancelled();
         self.shed();
         self.first();
+    }
+
+    /// After `strip`: a restored state may still have the buffers that its undone events grew.
+    pub fn tighten_states(&mut self) {
+        self.slots().for_each(|slot| self.table.replace_by_clone(slot));
     }
 }

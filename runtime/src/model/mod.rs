@@ -64,7 +64,10 @@ impl<M> Preemptible<M> {
     /// Only inside calls to its [`Context`]. Any model allows this.
     ///
     /// Other handlers run on the thread during such a call. So hold no lock across one, and keep
-    /// nothing in a thread-local.
+    /// nothing in a thread-local. They end before the call returns.
+    ///
+    /// A handler whose event is undone runs to its end. Only one that seems endless is unwound, from
+    /// such a call. A stack overflow ends the process, even in an event that would have been undone.
     pub const AT_CONTEXT_CALLS: Self = Self { anywhere: false, model: PhantomData };
 
     /// At any instruction, so that ticks and doorbells can preempt it.

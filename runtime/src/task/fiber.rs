@@ -204,7 +204,12 @@ impl Fibers {
 
     pub fn take_ready(&mut self) -> Fiber {
         let next = self.spare.pop().map_or_else(|| Fiber::new(self.ready.stack.usable()), Ok);
-        std::mem::replace(&mut self.ready, next.unwrap_or_else(|error| panics::abort_run(error)))
+        // No job owns a handler that has just paused, so nothing could end it on the way out.
+        let fail = |error: Error| {
+            if self.ready.paused.is_null() { panics::abort_run(error) } else { end_for_handler(error) }
+        };
+        let next = next.unwrap_or_else(fail);
+        std::mem::replace(&mut self.ready, next)
     }
 
     pub fn give_back(&mut self, fiber: Fiber) {

@@ -104,6 +104,18 @@ fn an_early_far_future_event_does_not_hold_the_history_up() {
 }
 
 #[test]
+fn ledgers_give_way_to_the_memory_limit() {
+    let init = |state: &mut State, cx: &mut Cx<true>| {
+        state.chain = (0..1000).fold(None, |next, _| Some(Box::new(Link(next))));
+        cx.send(cx.lp(), 1.0, note(0));
+    };
+    let model = script(200, init, |_, _, cx| cx.cost(50.0));
+    let run = model.simulation().testbed(Testbed::new(2)).preempt(Preempt::Poll).max_memory(7 * MIB);
+    let stats = run.run().unwrap().stats;
+    assert!(stats.committed == 200 && stats.peak_memory_bytes > 7 * MIB, "{stats:?}");
+}
+
+#[test]
 fn a_population_that_cannot_fit_ends_the_run() {
     let breed = |_: &mut State, _: &Note, cx: &mut Cx<true>| (0..2).for_each(|lp| cx.send(lp, 1.0, note(0)));
     let model = script(2, |_, cx| cx.send(cx.lp(), 1.0, note(0)), breed);

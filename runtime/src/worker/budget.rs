@@ -17,6 +17,18 @@ const LEAST_BYTES: f64 = 64.0 * 1024.0;
 /// committing may be enough.
 const ROUNDS_BEFORE_UNDOING: u32 = 2;
 
+/// Cloning every state is the last resort.
+const ROUNDS_BEFORE_TIGHTENING: u32 = 5;
+
+/// What the store has given up, with nothing having happened to it since.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Thrift {
+    #[default]
+    None,
+    Stripped,
+    Bare,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Budget {
     /// The count of executed events until which only the event at GVT runs, because the last ones
@@ -24,8 +36,7 @@ pub(super) struct Budget {
     wary_until: u64,
     /// The count of executed events when the history was last compacted.
     compacted_at: u64,
-    /// Whether the store has been stripped, and nothing has happened to it since.
-    pub is_bare: bool,
+    pub thrift: Thrift,
 }
 
 impl<M: Model> Worker<M> {
@@ -71,14 +82,19 @@ impl<M: Model> Worker<M> {
             self.store.compact(&gvt);
         }
         if self.verdict.overdrawn_rounds < ROUNDS_BEFORE_UNDOING {
-            self.budget.is_bare = false;
-        } else if !self.budget.is_bare {
+            self.budget.thrift = Thrift::None;
+        } else if self.budget.thrift == Thrift::None {
             let undone = self.store.undo_speculation(&gvt) as u64;
             self.budget.wary_until = self.budget.wary_until.max(executed + undone);
             if self.store.backlog() == 0 {
                 self.store.strip(&mut self.new_job(), platform.fibers());
-                self.budget.is_bare = true;
+                self.budget.thrift = Thrift::Stripped;
             }
+        } else if self.budget.thrift == Thrift::Stripped
+            && self.verdict.overdrawn_rounds >= ROUNDS_BEFORE_TIGHTENING
+        {
+            self.store.tighten_states();
+            self.budget.thrift = Thrift::Bare;
         }
         if self.fullness() > TIGHT {
             self.store.shed();

@@ -9,20 +9,22 @@ use crate::preempt::Patience;
 use crate::task::peek_heap_change;
 
 /// Ends the handler of a job that has been preempted. Unless the model is preemptible anywhere, it
-/// first gets `patience_ns` to return, so that it never learns of its fate.
+/// first gets `patience_ns` to return, so that it never learns of its fate. One that would leak if
+/// it were discarded gets until the watchdog comes by.
 pub(super) fn end<M: Model>(
     job: &mut Job<M>,
     rank: &Rank<M::Event>,
     (patience, patience_ns): (&Patience, u64),
     platform: &mut impl Platform,
 ) {
-    if !M::PREEMPTIBLE.anywhere && !job.is_given_up && patience_ns > 0 {
+    let may_notice = !M::PREEMPTIBLE.anywhere && !job.is_given_up && patience_ns > 0;
+    if may_notice || job.should_run_out() {
         let (bell, start_ns, mut grown) = (rank.bell(platform.core()), platform.now(), 0);
         loop {
             // The watchdog rings again every few milliseconds.
             bell.reset();
             let heap_before = peek_heap_change();
-            if platform.run(job, bell.watch_for_force()) == Ran::Finished || job.is_given_up {
+            if platform.run(job, bell.watch_for_force()) == Ran::Finished || job.is_given_up || !may_notice {
                 break;
             }
             grown += peek_heap_change() - heap_before;

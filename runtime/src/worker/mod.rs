@@ -34,7 +34,7 @@ use crate::preempt::{Policy, Stance};
 use crate::settings::{Checkpoint, Preempt, Throttle};
 use crate::task::Fibers;
 use crate::throttle::{Lead, Window};
-use budget::Budget;
+use budget::{Budget, Thrift};
 use pace::{Pace, Rate};
 pub(crate) use platform::{Platform, Signals, Work};
 pub(crate) use port::Port;
@@ -184,7 +184,7 @@ impl<M: Model> Worker<M> {
     fn drain(&mut self) {
         let (store, gvt) = (&mut self.store, &self.verdict.gvt);
         self.rank.mailbox(self.index).drain(|mut batch| {
-            (self.is_report_stale, self.budget.is_bare) = (true, false);
+            (self.is_report_stale, self.budget.thrift) = (true, Thrift::None);
             prefetch_all(&batch.messages);
             for message in batch.messages.drain(..) {
                 if message.header().is_before(gvt) {

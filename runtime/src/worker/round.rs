@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::budget::MOST_ENTRIES;
+use super::budget::{MOST_ENTRIES, Thrift};
 use super::{Platform, Work, Worker};
 use crate::error::Error;
 use crate::event::Key;
@@ -75,7 +75,6 @@ impl<M: Model> Worker<M> {
     fn report(&mut self, sent: Key, platform: &mut impl Platform) {
         self.rank.rounds.before_draining();
         self.drain();
-        let was_bare = self.budget.is_bare;
         self.keep_within_memory(platform);
         #[cfg_attr(not(test), expect(unused_mut))]
         let mut sent = sent.min(self.flush(platform));
@@ -91,7 +90,7 @@ impl<M: Model> Worker<M> {
             pending: earliest,
             is_held: self.held_at == Some(self.store.activity.executed),
             interrupted: self.rank.interrupt.load(Relaxed) || self.rank.wants_cut.load(Relaxed),
-            is_bare: was_bare && self.budget.is_bare,
+            is_bare: self.budget.thrift == Thrift::Bare,
             is_overdrawn: false,
             fullness: 0.0,
             committed: self.store.stats.committed,

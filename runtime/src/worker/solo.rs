@@ -56,7 +56,10 @@ impl<M: Model, P: Platform> Solo<'_, M, P> {
     fn go_on_around_suspended(&mut self) {
         let store = &mut self.worker.store;
         let suspended = self.suspended.last().map_or(Key::NEVER, |job| job.header.key());
-        if store.first().is_some_and(|first| first.is_before(&suspended)) || store.first_halt() < suspended {
+        let has_earlier = store.first().is_some_and(|first| first.is_before(&suspended));
+        if has_earlier && self.suspended.len() >= MOST_SUSPENDED {
+            self.abandon(if M::PREEMPTIBLE.anywhere { 0 } else { self.suspended.len() - 1 });
+        } else if has_earlier || store.first_halt() < suspended {
             self.run_new_events(suspended);
         } else if let Some(job) = self.suspended.pop() {
             self.spare.push(std::mem::replace(&mut self.job, job));
@@ -192,8 +195,8 @@ impl<M: Model, P: Platform> Solo<'_, M, P> {
         let next = self.spare.pop().unwrap_or_else(|| self.worker.new_job());
         let (is_given_up, last) = (self.job.is_given_up, self.suspended.len());
         self.suspended.push(std::mem::replace(&mut self.job, next));
-        if is_given_up || last >= MOST_SUSPENDED {
-            self.abandon(if M::PREEMPTIBLE.anywhere { 0 } else { last });
+        if is_given_up {
+            self.abandon(last);
         }
     }
 
@@ -220,10 +223,6 @@ impl<M: Model, P: Platform> Solo<'_, M, P> {
             self.abandon(self.suspended.len() - 1);
         }
         let mut job = self.suspended.remove(index);
-        if job.should_run_out() && !self.worker.rank.is_aborted() {
-            // Should it never end, the watchdog pauses it again.
-            self.platform.run(&mut job, self.bell.watch_for_force());
-        }
         self.end_handler(&mut job);
         self.worker.retract(&mut job, self.platform.core());
         self.spare.push(job);

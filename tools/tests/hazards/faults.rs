@@ -160,6 +160,23 @@ fn a_failed_run_ends_its_suspended_handlers() {
     }
 }
 
+/// Each event of worker 1 is undercut by the next, and all outlast the watchdog's period.
+fn more_handlers_are_suspended_than_a_worker_holds() {
+    let init = |_: &mut State, cx: &mut Cx| (cx.lp()..1).for_each(|lp| cx.send(lp, 1.0, plain(0)));
+    let model = model(40, init, |state, _, cx| match cx.lp() {
+        0 if state.count < 20 => {
+            cx.busy(3000.0);
+            cx.send(20 + state.count as usize, 100.0 - 2.0 * state.count as f64, plain(0));
+            cx.send(0, 1.0, plain(0));
+            state.count += 1;
+        }
+        0 => {}
+        _ => work(cx),
+    });
+    let stats = simulation(&model, "optimistic").throttle(Throttle::Off).run().unwrap().stats;
+    assert!(stats.committed == 41 && stats.abandoned > 0, "{stats:?}");
+}
+
 const OVERFLOWED: End = End::Dies(&["error: LP 1 at time 2.5: the handler overflowed its stack"]);
 
 pub fn cases() -> Vec<Case> {
@@ -257,6 +274,11 @@ pub fn cases() -> Vec<Case> {
             );
         },
     );
+    cases.push(case(
+        "many suspended handlers",
+        End::Returns(&[]),
+        more_handlers_are_suspended_than_a_worker_holds,
+    ));
     cases.push(case("suspended handlers nest", End::Returns(&[]), suspended_handlers_nest));
     cases.push(case(
         "a failed run ends its handlers",

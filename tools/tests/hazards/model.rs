@@ -6,11 +6,23 @@ use tickwarp::*;
 
 pub const MIB: u64 = 1 << 20;
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Debug, Default, PartialEq)]
 pub struct State {
     pub count: u64,
     pub bytes: Vec<u8>,
     pub trap: Trap,
+}
+
+// As with a state that is a bare `Vec`, restoring it keeps its buffer.
+impl Clone for State {
+    fn clone(&self) -> Self {
+        Self { count: self.count, bytes: self.bytes.clone(), trap: self.trap.clone() }
+    }
+
+    fn clone_from(&mut self, source: &Self) {
+        self.bytes.clone_from(&source.bytes);
+        (self.count, self.trap) = (source.count, source.trap.clone());
+    }
 }
 
 #[derive(Debug, Default, PartialEq)]

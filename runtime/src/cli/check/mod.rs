@@ -86,11 +86,7 @@ impl Check<'_> {
     }
 
     fn perform(&self) -> Result<Verdict, Failure> {
-        let coverage = self.audit().inspect_err(|failure| {
-            if let Failure::Run(error) = failure {
-                error.show_backtrace();
-            }
-        })?;
+        let coverage = self.audit()?;
         let until = coverage.cut.unwrap_or(self.rules.until);
         let (expected, mut agreed) = (self.sequential_run(until)?, Vec::new());
         let given = Settings { until, ..self.settings.clone() };

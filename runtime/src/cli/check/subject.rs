@@ -117,7 +117,7 @@ impl<P: Program> Subject for Plan<P> {
     }
 
     fn run(&self, settings: Settings, observer: Observer) -> Result<Answer, Error> {
-        let outcome = simulation(&self.model, settings, observer).run()?;
+        let outcome = simulation(&self.model, settings, observer).execute()?;
         // States that refuse to be read would all look alike, and pass.
         let digests = outcome.states.iter().map(digest::try_of).collect::<Result<_, _>>();
         Ok(Answer {

@@ -11,6 +11,7 @@ use crate::executor::host::Task;
 use crate::executor::team::{Team, draw_up};
 use crate::executor::threads::WATCHDOG_PERIOD;
 use crate::gvt::End;
+use crate::job::Core;
 use crate::model::Model;
 use crate::pilot::{Order, Review, Throughput};
 use crate::plan::Plan;
@@ -32,7 +33,7 @@ impl<M: Model> Task for Speculation<M> {
     fn perform(&self, platform: &mut impl Platform) {
         let mut shard = std::mem::take(&mut *lock(&self.shards[platform.core()]));
         if self.rehomes {
-            shard.rehome();
+            shard.cores.iter_mut().for_each(Core::replace_by_clone);
         }
         self.team.take_over(platform.core(), shard, self.time, self.rate);
         self.team.drive(platform);

@@ -227,7 +227,7 @@ impl Platform for VirtualCore<'_> {
                     // All the cores share one thread, on which safe code may count on calls to nest.
                     job.abandon(&mut self.fibers);
                     job.is_given_up = true;
-                    self.watchdog.be_more_patient();
+                    self.watchdog.give_up(job.header.key());
                 }
                 self.play(&mut 0.0, ENDLESS_US, |_| None, watch);
                 self.wake_all();

@@ -1,13 +1,16 @@
 //! Stops a handler that would never return to the testbed. This is its only use of real time.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use crate::error::Error;
+use crate::event::Key;
 use crate::interrupt::{Source, thread_id};
 use crate::settings::Backend;
+use crate::sync::{Mutex, lock};
 use crate::task::Watch;
 
 const PERIOD: Duration = Duration::from_millis(100);
@@ -22,17 +25,26 @@ pub(super) struct Watchdog {
     /// The complement of the last turn that was overdue, so that a late store harms no later one.
     overdue: AtomicU64,
     patience: AtomicU64,
+    given_up: Mutex<BTreeSet<Key>>,
     is_on: bool,
 }
 
 impl Watchdog {
     pub fn new(is_on: bool) -> Self {
-        Self { turn: AtomicU64::new(0), overdue: AtomicU64::new(u64::MAX), patience: PATIENCE.into(), is_on }
+        Self {
+            turn: AtomicU64::new(0),
+            overdue: AtomicU64::new(u64::MAX),
+            patience: PATIENCE.into(),
+            given_up: Mutex::new(BTreeSet::new()),
+            is_on,
+        }
     }
 
-    /// For a handler that will start again, and may be merely long.
-    pub fn be_more_patient(&self) {
-        self.patience.fetch_add(self.patience.load(Relaxed) / 2, Relaxed);
+    /// For an event that will start again. If it has done so before, it may be merely long.
+    pub fn give_up(&self, event: Key) {
+        if !lock(&self.given_up).insert(event) {
+            self.patience.fetch_add(self.patience.load(Relaxed) / 2, Relaxed);
+        }
     }
 
     pub fn run<R>(&self, handler: impl FnOnce(Watch) -> R) -> R {
