@@ -8,6 +8,13 @@ pub(crate) fn prefetch<T>(value: *const T) {
     unsafe { _mm_prefetch::<_MM_HINT_T0>(value.cast()) };
 }
 
+/// For a value that may lie in two cache lines.
+#[inline]
+pub(crate) fn prefetch_whole<T>(value: *const T) {
+    prefetch(value);
+    prefetch(value.wrapping_add(1).wrapping_byte_sub(1));
+}
+
 /// Starts fetching the first KiB of what another core has written, so that the misses overlap.
 #[inline]
 pub(crate) fn prefetch_all<T>(values: &[T]) {

@@ -1,6 +1,6 @@
 //! The versions of one vector, kept as Baker's persistent arrays are.
 //!
-//! One version, the root, has the items. Each other has the one change that leads to it from a
+//! One version, the root, has the items. Each other has the changes that lead to it from a
 //! neighbour nearer the root. Going to another version makes that one the root, and turns the
 //! changes on the way round.
 
@@ -32,7 +32,9 @@ struct Version<T> {
     /// The handles and the versions that refer to it.
     references: usize,
     /// `None` for the root, and for a free place.
-    from: Option<(usize, Change<T>)>,
+    from: Option<usize>,
+    /// They lead here from that version, last first.
+    changes: Vec<Change<T>>,
 }
 
 pub(super) struct History<T> {
@@ -41,12 +43,20 @@ pub(super) struct History<T> {
     items: Option<Arc<Vec<T>>>,
     versions: Vec<Version<T>>,
     free: Vec<usize>,
+    /// The last version to be left behind by a change.
+    latest: usize,
+    /// Those of all the versions.
+    changes: usize,
 }
 
 impl<T> History<T> {
+    /// A free place keeps room for up to this many changes.
+    const SPARE_CHANGES: usize = 1 + (16 << 10) / size_of::<Change<T>>();
+
     /// Version 0 has `items`, and one reference.
     pub fn new(items: Arc<Vec<T>>) -> Self {
-        Self { items: Some(items), versions: vec![Version { references: 1, from: None }], free: Vec::new() }
+        let versions = vec![Version { references: 1, from: None, changes: Vec::new() }];
+        Self { items: Some(items), versions, free: Vec::new(), latest: 0, changes: 0 }
     }
 
     pub fn hold(&mut self, version: usize) {
@@ -56,13 +66,16 @@ impl<T> History<T> {
     /// Gives `dispose` the changes that nothing needs any more.
     pub fn release(&mut self, mut version: usize, mut dispose: impl FnMut(Change<T>)) {
         loop {
-            self.versions[version].references -= 1;
-            if self.versions[version].references > 0 {
+            let Version { references, from, changes } = &mut self.versions[version];
+            *references -= 1;
+            if *references > 0 {
                 return;
             }
             self.free.push(version);
-            let Some((next, change)) = self.versions[version].from.take() else { return };
-            dispose(change);
+            self.changes -= changes.len();
+            changes.drain(..).for_each(&mut dispose);
+            changes.shrink_to(Self::SPARE_CHANGES);
+            let Some(next) = from.take() else { return };
             version = next;
         }
     }
@@ -77,22 +90,28 @@ impl<T> History<T> {
         change: Change<T>,
     ) -> Result<(), Change<T>> {
         // Beyond this, the changes take more memory than a copy would.
-        let is_long = self.versions.len() - self.free.len() > reading.len() + 1024;
+        let is_long = self.changes > reading.len() + 1024;
         let is_sole_reader =
             |items: &mut Arc<Vec<T>>| Arc::ptr_eq(items, reading) && Arc::strong_count(items) == 2;
-        if is_long || self.versions[*version].references == 1 || self.items.take_if(is_sole_reader).is_none()
-        {
+        let references = self.versions[*version].references;
+        if is_long || references == 1 || self.items.take_if(is_sole_reader).is_none() {
             return Err(change);
         }
         let undo = change.apply(Arc::get_mut(reading).expect("new readers wait for the lock"));
         self.items = Some(reading.clone());
-        let root = self.free.pop().unwrap_or_else(|| {
-            self.versions.push(Version { references: 0, from: None });
-            self.versions.len() - 1
-        });
-        self.versions[root].references = 2;
-        let last = &mut self.versions[std::mem::replace(version, root)];
-        (last.references, last.from) = (last.references - 1, Some((root, undo)));
+        // A root that has not been cloned since its last change need not be kept.
+        if references > 2 || self.versions[self.latest].from != Some(*version) {
+            let root = self.free.pop().unwrap_or_else(|| {
+                self.versions.push(Version { references: 0, from: None, changes: Vec::new() });
+                self.versions.len() - 1
+            });
+            self.versions[root].references = 2;
+            self.latest = std::mem::replace(version, root);
+            (self.versions[self.latest].references, self.versions[self.latest].from) =
+                (references - 1, Some(root));
+        }
+        self.versions[self.latest].changes.push(undo);
+        self.changes += 1;
         Ok(())
     }
 }
@@ -100,24 +119,24 @@ impl<T> History<T> {
 impl<T: Clone> History<T> {
     /// The items of `version`. They are a copy only if another version is being read.
     pub fn read(&mut self, version: usize, mut dispose: impl FnMut(Change<T>)) -> Arc<Vec<T>> {
-        let next = |&version: &usize| self.versions[version].from.as_ref().map(|(next, _)| *next);
-        let path: Vec<usize> = std::iter::successors(Some(version), next).collect();
+        let path: Vec<usize> =
+            std::iter::successors(Some(version), |&version| self.versions[version].from).collect();
         let root = self.items.as_mut().expect("no change panics halfway");
         if path.len() == 1 {
             return root.clone();
         }
         let Some(items) = Arc::get_mut(root) else {
             let mut items = Vec::clone(root);
-            let changes = path.iter().rev().filter_map(|&version| self.versions[version].from.as_ref());
-            changes.for_each(|(_, change)| dispose(change.clone().apply(&mut items)));
+            let changes = path.iter().rev().flat_map(|&version| self.versions[version].changes.iter().rev());
+            changes.for_each(|change| dispose(change.clone().apply(&mut items)));
             return Arc::new(items);
         };
         for pair in path.windows(2).rev() {
-            let [new, old] = [pair[0], pair[1]];
-            self.versions[old].from =
-                self.versions[new].from.take().map(|(_, change)| (new, change.apply(items)));
-            self.versions[new].references += 1;
-            self.versions[old].references -= 1;
+            let [new, old] =
+                self.versions.get_disjoint_mut([pair[0], pair[1]]).expect("a path has no circle");
+            old.changes.extend(new.changes.drain(..).rev().map(|change| change.apply(items)));
+            (new.from, old.from) = (None, Some(pair[0]));
+            (new.references, old.references) = (new.references + 1, old.references - 1);
         }
         let items = root.clone();
         // The old root may have been kept only as the way to the others.

@@ -95,6 +95,20 @@ impl<K: Clone + Eq + Hash, V: Clone> VersionedMap<K, V> {
         self.probe(hash_of(key), |entry| self.entries[entry].0.borrow() == key)
     }
 
+    #[inline]
+    fn find_to_change<Q: Eq + Hash + ?Sized>(&mut self, key: &Q) -> Option<usize>
+    where
+        K: Borrow<Q>,
+    {
+        let (_, likely) = self.probe(hash_of(key), |_| true)?;
+        self.entries.expect_change(likely);
+        if self.entries[likely].0.borrow() == key {
+            Some(likely)
+        } else {
+            self.find(key).map(|(_, entry)| entry)
+        }
+    }
+
     /// Adds a key that is not there, and returns its entry.
     fn append(&mut self, key: K, value: V) -> usize {
         let entry = self.len();
@@ -129,7 +143,7 @@ impl<K: Clone + Eq + Hash, V: Clone> VersionedMap<K, V> {
     where
         K: Borrow<Q>,
     {
-        self.find(key).map(|(_, entry)| &mut self.entries[entry].1)
+        self.find_to_change(key).map(|entry| &mut self.entries[entry].1)
     }
 
     /// Whether `key` has a value.
@@ -151,7 +165,7 @@ impl<K: Clone + Eq + Hash, V: Clone> VersionedMap<K, V> {
 
     /// The place of `key`, whether or not it has a value.
     pub fn entry(&mut self, key: K) -> Entry<'_, K, V> {
-        Entry { entry: self.find(&key).map(|(_, entry)| entry), map: self, key }
+        Entry { entry: self.find_to_change(&key), map: self, key }
     }
 
     /// Returns the value that `key` had.

@@ -7,6 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::handle::Handle;
 use super::history::Change;
+use crate::hardware::prefetch_whole;
 use crate::task::{Cpu, Owned, unpreempted};
 
 /// A vector whose clone takes constant time. See [the module](super).
@@ -58,6 +59,15 @@ impl<T: Clone> VersionedVec<T> {
     fn file_draft(&mut self) {
         if let Some((index, item)) = self.draft.take() {
             self.change(Change::Set(index, item));
+        }
+    }
+
+    /// Says that `index` is likely to be changed next. The last draft is filed while its item is on its way.
+    #[inline]
+    pub(super) fn expect_change(&mut self, index: usize) {
+        if self.draft.as_ref().is_some_and(|(drafted, _)| *drafted != index) {
+            self.shared().get(index).into_iter().for_each(|item| prefetch_whole(item));
+            self.file_draft();
         }
     }
 

@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 use super::checkpoints::NO_CHECKPOINT;
 use crate::error::Fault;
 use crate::event::Event;
-use crate::hardware::{advise_huge_pages, prefetch};
+use crate::hardware::{advise_huge_pages, prefetch_whole};
 use crate::job::{Core, Damage, Job};
 use crate::model::Model;
 use crate::task::{Fiber, Ledger, discard, hushed};
@@ -146,9 +146,7 @@ impl<S: Clone> Table<S> {
 
     #[inline]
     pub fn prefetch(&self, slot: u32) {
-        let lp = self.lps.as_ptr().wrapping_add((slot - self.first_slot) as usize);
-        prefetch(lp);
-        prefetch(lp.wrapping_add(1).wrapping_byte_sub(1));
+        prefetch_whole(self.lps.as_ptr().wrapping_add((slot - self.first_slot) as usize));
     }
 
     /// Loads `event`, which is for `lp`, into `job`.
