@@ -1,17 +1,15 @@
 //! What each kind of switch costs, without the delivery of an interrupt.
 
-use std::arch::asm;
 use std::ptr;
-use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 use std::time::Instant;
 
-use tickwarp_asm::{call, install, switch, trampoline};
+use tickwarp_asm::{call, switch};
 
 const ROUNDS: u32 = 1_000_000;
 
 static SCHEDULER: AtomicPtr<u8> = AtomicPtr::new(ptr::null_mut());
 static PAUSED: AtomicPtr<u8> = AtomicPtr::new(ptr::null_mut());
-static GATE: AtomicU32 = AtomicU32::new(0);
 
 fn pause() {
     // SAFETY: this runs only on the second stack, which `call` or `resume` entered.
@@ -31,15 +29,21 @@ extern "C" fn pause_forever(_: *mut u8) {
     }
 }
 
-extern "C" fn pause_in_hook(_: usize) -> *mut u32 {
-    pause();
-    GATE.as_ptr()
-}
-
+/// On ARM64 only a signal can enter the trampoline.
+#[cfg(target_arch = "x86_64")]
 extern "C" fn enter_trampoline_forever(_: *mut u8) {
+    extern "C" fn pause_in_hook(_: usize) -> *mut u32 {
+        static GATE: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(0);
+        pause();
+        GATE.as_ptr()
+    }
+    // SAFETY: there is no other thread.
+    unsafe { tickwarp_asm::install(pause_in_hook) }.expect("the CPU has XSAVE");
     loop {
         // SAFETY: this builds the frame that a deliverer of interrupts does, and the trampoline undoes it.
-        unsafe { asm!("lea rsp, [rsp - 128]", "call {}", in(reg) trampoline().start) };
+        unsafe {
+            std::arch::asm!("lea rsp, [rsp - 128]", "call {}", in(reg) tickwarp_asm::trampoline().start)
+        };
     }
 }
 
@@ -62,8 +66,8 @@ fn main() {
     report("an event that is not preempted: onto its stack and back", || start(return_at_once));
     start(pause_forever);
     report("a voluntary switch: out and back in", resume);
-    // SAFETY: there is no other thread.
-    if unsafe { install(pause_in_hook) }.is_some() {
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("xsave") {
         start(enter_trampoline_forever);
         report("an asynchronous switch: out and back in, with XSAVE", resume);
     }

@@ -1,24 +1,21 @@
-//! The context switch and the interrupt trampoline of tickwarp.
+//! All of tickwarp that depends on the CPU: the context switch, the interrupt trampoline, and a few
+//! single instructions.
 //!
-//! This crate is a part of `tickwarp` and has no interface for other users. `switch.S` and
-//! `trampoline.S` describe the stack frames.
+//! This crate is a part of `tickwarp` and has no interface for other users. Each architecture has a
+//! folder, whose `switch.S` and `trampoline.S` describe the stack frames.
 
-use std::arch::x86_64::{__cpuid_count, _xgetbv};
+#[cfg_attr(target_arch = "aarch64", path = "aarch64/mod.rs")]
+#[cfg_attr(target_arch = "x86_64", path = "x86_64/mod.rs")]
+mod arch;
+
+use std::ffi::c_void;
 use std::ops::Range;
 
 /// The bytes below the stack pointer that a leaf function may use.
-pub const RED_ZONE: usize = 128;
+pub const RED_ZONE: usize = arch::RED_ZONE;
 
 /// Called by the trampoline with the interrupted address. Returns the gate word to set to 1.
 pub type Hook = extern "C" fn(interrupted: usize) -> *mut u32;
-
-#[repr(C)]
-struct Setup {
-    hook: Hook,
-    area_size: u64,
-    components: u64,
-    compacted: u64,
-}
 
 unsafe extern "C" {
     /// Stores this stack in `slot`, runs `function(argument)` on the stack that ends at `top`
@@ -34,7 +31,6 @@ unsafe extern "C" {
     fn tickwarp_trampoline();
     fn tickwarp_trampoline_end();
     safe fn tickwarp_shadow_stack() -> usize;
-    static mut tickwarp_setup: Setup;
 }
 
 /// Where a signal handler points a thread, along with a stored stack pointer, to continue that stack.
@@ -52,34 +48,60 @@ pub fn shadow_stack_is_on() -> bool {
     tickwarp_shadow_stack() != 0
 }
 
-/// Makes a client request of Valgrind, if the program runs under it. Returns its answer, or 0.
-pub fn valgrind_request(request: usize, first: usize, second: usize) -> usize {
-    let (words, mut answer): ([usize; 6], usize) = ([request, first, second, 0, 0, 0], 0);
-    // SAFETY: to a real CPU these rotations add up to none, and Valgrind only reads `words`.
-    unsafe {
-        std::arch::asm!(
-            "rol rdi, 3", "rol rdi, 13", "rol rdi, 61", "rol rdi, 51", "xchg rbx, rbx",
-            in("rax") words.as_ptr(), inout("rdx") answer, options(nostack, readonly),
-        );
-    }
-    answer
-}
-
 /// Readies the trampoline. Returns the stack that its frame takes, or `None` on a CPU without XSAVE.
 ///
 /// # Safety
 /// No other thread may be in this function or in the trampoline.
 pub unsafe fn install(hook: Hook) -> Option<usize> {
-    // Protection keys belong to the thread, not to the interrupted code.
-    const PKRU: u64 = 1 << 9;
-    if !is_x86_feature_detected!("xsave") {
-        return None;
+    // SAFETY: the caller's contract.
+    unsafe { arch::install(hook) }
+}
+
+/// The rest of the interface, which is free to change.
+#[doc(hidden)]
+pub mod cpu {
+    pub use super::arch::{
+        HAS_MODULE, in_register, prefetch, probe_stack, spin, valgrind_request, vector_saving,
+    };
+}
+
+/// The registers of a thread that a signal has stopped.
+#[doc(hidden)]
+pub struct Interrupted(*mut libc::ucontext_t);
+
+impl Interrupted {
+    /// # Safety
+    /// `context` is what the kernel gave to the running signal handler, which this must not outlive.
+    pub unsafe fn new(context: *mut c_void) -> Self {
+        Self(context.cast())
     }
-    // SAFETY: XSAVE is enabled, and the caller rules out any other access to the setup.
-    unsafe {
-        let area_size = u64::from(__cpuid_count(0xd, 0).ebx);
-        let compacted = u64::from(is_x86_feature_detected!("xsavec"));
-        tickwarp_setup = Setup { hook, area_size, components: _xgetbv(0) & !PKRU, compacted };
-        Some(RED_ZONE + 256 + area_size as usize)
+
+    /// The first 64 of the signals that it had blocked.
+    pub fn signal_mask(&self) -> u64 {
+        // SAFETY: `new` vouches for the context.
+        unsafe { (&raw const (*self.0).uc_sigmask).cast::<u64>().read() }
+    }
+
+    pub fn stack_pointer(&self) -> usize {
+        // SAFETY: as above.
+        unsafe { arch::stack_pointer(self.0) }
+    }
+
+    /// Makes it enter the trampoline. Returns false, having done nothing, if its state cannot be kept.
+    ///
+    /// # Safety
+    /// The trampoline is installed, and the stack has room for its frame and for the hook.
+    pub unsafe fn enter_trampoline(self) -> bool {
+        // SAFETY: the caller's contract.
+        unsafe { arch::enter_trampoline(self.0) }
+    }
+
+    /// Makes it leave its frames, and continue on another stack.
+    ///
+    /// # Safety
+    /// As for [`switch`] to `stack`.
+    pub unsafe fn land_on(self, stack: *mut u8) {
+        // SAFETY: the caller's contract.
+        unsafe { arch::jump(self.0, landing_address(), stack as usize) }
     }
 }

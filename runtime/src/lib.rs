@@ -3,65 +3,40 @@
 //!
 //! Implement [`Model`], then run it with [`Simulation`].
 
-mod calibration;
+// Only `machine`, `engine::flight`, `model::preemptible` and `cluster::wire` allow it.
+#![deny(unsafe_code)]
+
+#[forbid(unsafe_code)]
+mod basics;
 #[cfg(feature = "cli")]
+#[forbid(unsafe_code)]
 pub mod cli;
 #[cfg(feature = "mpi")]
 mod cluster;
-pub mod collections;
-mod conduct;
-mod cut;
-mod error;
-mod event;
-mod executor;
-mod files;
-mod gvt;
-mod hardware;
-mod insight;
-mod interrupt;
-mod job;
-mod lp;
-mod mailbox;
-mod memory;
+mod engine;
+mod machine;
 mod model;
-mod observer;
-mod outcome;
-mod partition;
-mod pilot;
-mod plan;
-mod power;
-mod preempt;
-mod process;
-mod queue;
-mod quota;
-mod random;
-mod settings;
+#[forbid(unsafe_code)]
+mod policy;
+#[forbid(unsafe_code)]
 mod simulation;
-mod spin;
-mod stats;
-mod stored;
-mod survey;
-mod sync;
-mod task;
 #[cfg(all(test, not(loom)))]
+#[allow(unsafe_code)]
 mod tests;
-mod throttle;
-mod windows;
-mod worker;
 
+pub use basics::error::{Error, Fault};
+pub use basics::random::Random;
+pub use basics::settings::{
+    Backend, Checkpoint, Costs, Governor, Metric, Partition, Preempt, SyncMode, Testbed, Throttle,
+};
+pub use basics::stats::{Preemptions, Stats};
 #[cfg(feature = "mpi")]
 pub use cluster::Cluster;
-pub use error::{Error, Fault};
-pub use model::{Context, Model, Preemptible};
-pub use outcome::{EndReason, Outcome, Output, Progress};
+pub use machine::task::Allocator;
+pub use model::outcome::{EndReason, Outcome, Output, Progress};
+pub use model::{Context, Model, Preemptible, collections};
 #[doc(no_inline)]
 pub use rand::Rng;
 #[doc(no_inline)]
 pub use rand_distr as distributions;
-pub use random::Random;
-pub use settings::{
-    Backend, Checkpoint, Costs, Governor, Metric, Partition, Preempt, SyncMode, Testbed, Throttle,
-};
 pub use simulation::Simulation;
-pub use stats::{Preemptions, Stats};
-pub use task::Allocator;

@@ -6,17 +6,17 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use crate::error::Error;
-use crate::executor;
-use crate::insight::Timeline;
-use crate::model::Model;
-use crate::observer::Observer;
-use crate::outcome::{Outcome, Output, Progress};
-use crate::plan::Plan;
-use crate::settings::{
+use crate::basics::error::Error;
+use crate::basics::settings::{
     Backend, Checkpoint, Executor, Governor, Metric, Partition, Preempt, Settings, SyncMode, Testbed,
     Throttle,
 };
+use crate::engine::executor;
+use crate::engine::observer::Observer;
+use crate::engine::plan::Plan;
+use crate::model::Model;
+use crate::model::insight::Timeline;
+use crate::model::outcome::{Outcome, Output, Progress};
 
 /// Sets up one run of a model.
 ///

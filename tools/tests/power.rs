@@ -2,7 +2,7 @@
 
 mod cli_support;
 #[allow(dead_code, reason = "the library's tests use the rest")]
-#[path = "../../runtime/src/power/linux/tree.rs"]
+#[path = "../../runtime/src/policy/power/linux/tree.rs"]
 mod tree;
 
 use std::process::{Command, Stdio};

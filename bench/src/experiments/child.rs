@@ -23,15 +23,15 @@ pub fn run(mut command: Command) -> io::Result<Ended> {
     // SAFETY: the hook makes two system calls, which take no pointer and are async-signal-safe.
     unsafe {
         command.pre_exec(|| {
-            libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGTERM);
-            libc::alarm(PATIENCE_SECONDS);
-            Ok(())
+            nix::unistd::alarm::set(PATIENCE_SECONDS);
+            Ok(nix::sys::prctl::set_pdeathsig(nix::sys::signal::SIGTERM)?)
         });
     }
     let (status, usage) = reap(command.spawn()?.id())?;
     Ok(Ended { status, out: text(out)?, err: text(err)?, peak_rss_bytes: usage.ru_maxrss as u64 * 1024 })
 }
 
+/// nix has no `wait4`.
 fn reap(id: u32) -> io::Result<(ExitStatus, libc::rusage)> {
     // SAFETY: `rusage` holds only integers, for which zero is valid.
     let (mut status, mut usage) = (0, unsafe { std::mem::zeroed() });

@@ -37,7 +37,11 @@ pub fn command() -> Command {
         .disable_help_subcommand(true)
         .subcommand_value_name("NAME")
         .subcommand_help_heading("Experiments")
-        .subcommands(STUDIES.iter().map(Options::command))
+        .subcommands(
+            STUDIES
+                .iter()
+                .map(|study| Options::add_to(Command::new(study.name), study.choice).about(study.about)),
+        )
         .subcommand(floor::command())
 }
 
@@ -50,7 +54,7 @@ pub fn run(matches: &ArgMatches) -> Result<(), Error> {
         .iter()
         .find_map(|study| Some((study, matches.subcommand_matches(study.name)?)))
         .ok_or_else(|| Error::Unavailable("no experiment was named".into()))?;
-    let options = Options::read(study, matches)?;
+    let options = Options::read(study.choice, study.is_measured, matches)?;
     let tables = select((study.tables)(&options), &options.common.only)?;
     if options.common.list {
         return print(&markdown::listing(&tables));

@@ -6,10 +6,17 @@ use clap::{ArgMatches, Args, Command, FromArgMatches, value_parser};
 use tickwarp::Error;
 
 use super::run::{Cores, Workload};
-use super::studies::{Choice, Study};
 
 /// How many times shorter `--quick` makes each run.
 const QUICK_FACTOR: f64 = 50.0;
+
+/// What a study lets the user choose, beyond the common flags.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Choice {
+    None,
+    Cores,
+    Peers,
+}
 
 #[derive(Args, Debug)]
 pub struct Common {
@@ -66,22 +73,20 @@ pub struct Options {
 }
 
 impl Options {
-    pub fn command(study: &Study) -> Command {
-        let command = Common::augment_args(Command::new(study.name));
-        match study.choice {
+    pub fn add_to(command: Command, choice: Choice) -> Command {
+        let command = Common::augment_args(command);
+        match choice {
             Choice::Cores => Machine::augment_args(command),
             Choice::Peers => Peers::augment_args(command),
             Choice::None => command,
         }
-        .about(study.about)
     }
 
-    pub fn read(study: &Study, matches: &ArgMatches) -> Result<Self, Error> {
+    pub fn read(choice: Choice, is_measured: bool, matches: &ArgMatches) -> Result<Self, Error> {
         let common: Common = flags(matches)?;
-        let machine: Machine =
-            if study.choice == Choice::Cores { flags(matches)? } else { Machine::default() };
-        let peers = if study.choice == Choice::Peers { flags(matches)? } else { Peers::default() };
-        let usual = if study.is_measured || machine.workers.is_some() { 5 } else { 3 };
+        let machine: Machine = if choice == Choice::Cores { flags(matches)? } else { Machine::default() };
+        let peers = if choice == Choice::Peers { flags(matches)? } else { Peers::default() };
+        let usual = if is_measured || machine.workers.is_some() { 5 } else { 3 };
         Ok(Self {
             repeats: common.repeats.unwrap_or(if common.quick { 2 } else { usual }),
             cores: machine.workers.map(Cores::Real).or(machine.virtual_cores.map(Cores::Virtual)),

@@ -6,20 +6,22 @@ use std::process::ExitCode;
 use clap::error::ErrorKind;
 use clap::{ArgMatches, Args, Command};
 
-use super::arguments::Arguments;
-use super::config::HEADER_KEYS;
+use super::calibrate;
 use super::failure::Failure;
-use super::flags::Flags;
-use super::job::Blueprint;
-use super::launcher;
 use super::program::Program;
-use super::run::{self, RUN_ONLY, Verb};
-use super::spelling::find_flag;
-use super::{calibrate, doctor, signals};
-use crate::error::Error;
+use crate::basics::error::Error;
+use crate::cli::commands::doctor;
+use crate::cli::commands::launcher;
+use crate::cli::commands::run::{self, RUN_ONLY, Verb};
+use crate::cli::commands::runnable::ModelKind;
+use crate::cli::commands::signals;
+use crate::cli::options::arguments::Arguments;
+use crate::cli::options::config::HEADER_KEYS;
+use crate::cli::options::flags::Flags;
+use crate::cli::options::spelling::find_flag;
 
 type Action = fn(&ArgMatches) -> Result<(), Error>;
-type Perform<'a> = dyn Fn(Verb, &Blueprint, &Arguments) -> Result<(), Failure> + 'a;
+type Perform<'a> = dyn Fn(Verb, &ModelKind, &Arguments) -> Result<(), Failure> + 'a;
 
 /// The whole `main` of a program with one model.
 ///
@@ -35,7 +37,7 @@ pub fn main<P: Program>() -> ExitCode {
 #[must_use]
 pub struct App {
     name: String,
-    models: Vec<Blueprint>,
+    models: Vec<ModelKind>,
     commands: Vec<(Command, Action)>,
     /// False where there is one model, whose name is left out.
     names_models: bool,
@@ -51,7 +53,7 @@ impl App {
 
     /// Adds a model under its [`Program::NAME`].
     pub fn model<P: Program>(mut self) -> Self {
-        self.models.push(Blueprint::of::<P>());
+        self.models.push(ModelKind::of::<P>());
         self
     }
 
@@ -66,7 +68,7 @@ impl App {
         let words: Vec<OsString> = std::env::args_os().skip(1).collect();
         #[cfg(feature = "mpi")]
         if let Some(tasks) = launcher::several_tasks() {
-            use super::cluster::{main, perform};
+            use crate::cli::commands::ranks::{main, perform};
             return main(tasks, |cluster| {
                 self.dispatch(&words, &|verb, model, arguments| perform(cluster, verb, model, arguments))
             });
@@ -98,7 +100,7 @@ impl App {
     }
 
     /// The verb and the model that `words` start with, and how many words that took.
-    fn find_model(&self, words: &[OsString]) -> Option<(Verb, &Blueprint, usize)> {
+    fn find_model(&self, words: &[OsString]) -> Option<(Verb, &ModelKind, usize)> {
         let verb = Verb::ALL.into_iter().find(|verb| words.first().is_some_and(|word| word == verb.name()));
         if self.names_models {
             let name = words.get(1)?;
@@ -138,7 +140,7 @@ impl App {
     }
 }
 
-fn model_command(model: &Blueprint, verb: Verb) -> Command {
+fn model_command(model: &ModelKind, verb: Verb) -> Command {
     let command = Flags::add_to((model.add_flags)(Command::new(model.name).next_help_heading("Model")));
     command.next_help_heading(None).allow_negative_numbers(true).max_term_width(120).mut_args(|flag| {
         let is_idle = verb == Verb::Check && flag.get_long().is_some_and(|key| RUN_ONLY.contains(&key));
@@ -147,7 +149,7 @@ fn model_command(model: &Blueprint, verb: Verb) -> Command {
 }
 
 /// Catches what clap would panic on in a debug build, and would misread in a release build.
-fn check_flags(model: &Blueprint) -> Result<(), Error> {
+fn check_flags(model: &ModelKind) -> Result<(), Error> {
     let engine = Flags::augment_args(Command::new("engine"));
     for flag in (model.add_flags)(Command::new(model.name)).get_arguments() {
         let id = flag.get_id();

@@ -3,9 +3,9 @@
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use crate::error::Error;
+use crate::basics::error::Error;
 
-pub(super) enum Failure {
+pub(crate) enum Failure {
     /// The parser's own message. A request for help ends this way too.
     Parser(clap::Error),
     /// The flags or the config file make no sense.

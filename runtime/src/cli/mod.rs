@@ -56,33 +56,14 @@
 #![allow(clippy::needless_doctest_main)]
 
 mod app;
-mod arguments;
 mod calibrate;
 mod check;
-#[cfg(feature = "mpi")]
-mod cluster;
-mod config;
-mod destinations;
-pub(crate) mod digest;
-mod doctor;
-mod effective;
-mod emitted;
-mod exact;
+mod commands;
 mod failure;
-mod flags;
-mod job;
-mod launcher;
+mod options;
+mod output;
 mod program;
-mod progress;
-mod record;
-mod replications;
 mod report;
-mod run;
-mod signals;
-mod spelling;
-mod summary;
-mod trace;
-mod values;
 
 pub use app::{App, main};
 /// For deriving [`Program::Params`] without a dependency of your own: `use tickwarp::cli::clap;`.

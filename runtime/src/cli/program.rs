@@ -6,11 +6,11 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::error::Error;
+use crate::basics::error::Error;
+use crate::basics::settings::Settings;
+use crate::engine::observer::Observer;
 use crate::model::Model;
-use crate::observer::Observer;
-use crate::outcome::Outcome;
-use crate::settings::Settings;
+use crate::model::outcome::Outcome;
 use crate::simulation::Simulation;
 
 /// A [`Model`] that can be set up from flags and can report its own figures.

@@ -6,9 +6,9 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::error::Error;
-use crate::event::{Event, Header, Message};
-use crate::gvt::Packet;
+use crate::basics::error::Error;
+use crate::basics::event::{Event, Header, Message};
+use crate::engine::gvt::Packet;
 
 const EVEN_MAIL: u8 = 0;
 const ODD_MAIL: u8 = 1;

@@ -5,12 +5,12 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::assembly::{Assembly, pumped};
 use super::codec;
-use super::meeting::{Assembly, pumped};
 use super::post::Channel;
-use crate::error::Error;
-use crate::sync::lock;
-use crate::worker::Remains;
+use crate::basics::error::Error;
+use crate::basics::sync::lock;
+use crate::engine::worker::Remains;
 
 const PIECE_BYTES: usize = 256 << 10;
 

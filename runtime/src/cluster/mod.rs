@@ -3,12 +3,12 @@
 //! From the bottom up: [`wire`] moves frames, [`post`] letters, and [`network`] a run's packets.
 //! Outside a run the ranks keep in step through [`meeting`]s, which [`run`] strings together.
 
+mod assembly;
 mod codec;
+mod course;
 mod gather;
-mod meeting;
 mod network;
 mod post;
-mod run;
 mod seats;
 mod terms;
 mod wire;
@@ -19,14 +19,14 @@ use std::marker::PhantomData;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::error::Error;
+use crate::basics::error::Error;
+use crate::basics::settings::{Executor, Settings};
 use crate::model::Model;
-use crate::outcome::Outcome;
-use crate::settings::{Executor, Settings};
+use crate::model::outcome::Outcome;
 use crate::simulation::Simulation;
-use meeting::Assembly;
-use seats::{Claim, Share};
-use terms::Terms;
+use assembly::Assembly;
+use seats::{Claim, NodeShare};
+use terms::Agreement;
 
 /// This process's place among those that mpirun or srun started. Needs the feature `mpi`.
 ///
@@ -57,7 +57,7 @@ use terms::Terms;
 /// rank fails and another stays too busy to hear of it for five seconds.
 pub struct Cluster {
     assembly: Assembly,
-    share: Share,
+    share: NodeShare,
     // MPI must end on the thread that started it.
     thread: PhantomData<*const ()>,
 }
@@ -74,7 +74,8 @@ impl Cluster {
 
     /// The cluster, and whether its ranks run the same program. If not, it is good only for leaving.
     pub(crate) fn open() -> Result<(Self, Result<(), Error>), Error> {
-        let mut cluster = Self { assembly: Assembly::open()?, share: Share::default(), thread: PhantomData };
+        let mut cluster =
+            Self { assembly: Assembly::open()?, share: NodeShare::default(), thread: PhantomData };
         let agreed = cluster.agree_on("program", terms::of_program()).and_then(|()| {
             let claim = Ok(Claim::of_this_rank());
             let mut shares = cluster.assembly.meet("CPUs", claim, |claims| Ok(seats::deal(&claims)))?;
@@ -117,7 +118,7 @@ impl Cluster {
     where
         M: Model<State: Serialize + DeserializeOwned, Event: Serialize + DeserializeOwned>,
     {
-        if self.ranks() == 1 { simulation.run().map(Some) } else { run::run(self, simulation) }
+        if self.ranks() == 1 { simulation.run().map(Some) } else { course::run(self, simulation) }
     }
 
     pub(crate) fn choose_workers(&self, settings: &mut Settings) {
@@ -126,7 +127,7 @@ impl Cluster {
         }
     }
 
-    pub(crate) fn agree_on(&self, topic: &str, terms: Terms) -> Result<(), Error> {
+    pub(crate) fn agree_on(&self, topic: &str, terms: Agreement) -> Result<(), Error> {
         self.agree_after(topic, Ok(()), |()| terms)
     }
 
@@ -135,7 +136,7 @@ impl Cluster {
         &self,
         topic: &str,
         step: Result<T, Error>,
-        terms: impl FnOnce(&T) -> Terms,
+        terms: impl FnOnce(&T) -> Agreement,
     ) -> Result<T, Error> {
         let mine = step.as_ref().map(terms).map_err(Error::clone);
         self.assembly.meet(topic, mine, |ranks| terms::compare(&ranks)).and(step)

@@ -7,11 +7,11 @@ use serde::de::DeserializeOwned;
 
 use super::codec;
 use super::post::{Channel, Post, discard};
-use crate::error::Error;
-use crate::event::Message;
-use crate::gvt::{Network, Packet};
-use crate::sync::lock;
-use crate::task::abort_run;
+use crate::basics::error::Error;
+use crate::basics::event::Message;
+use crate::basics::sync::lock;
+use crate::engine::gvt::{Network, Packet};
+use crate::machine::task::abort_run;
 
 const MOST_SPARE: usize = 64;
 const LARGEST_SPARE_BYTES: usize = 16 << 10;

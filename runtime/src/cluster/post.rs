@@ -24,7 +24,7 @@ const CONGESTED_BYTES: usize = 1 << 20;
 const KEPT_BYTES: usize = 64 << 10;
 
 #[derive(Default)]
-struct Backlog {
+struct Unsent {
     bytes: Vec<u8>,
     sent: usize,
 }
@@ -37,7 +37,7 @@ struct EarlyLetter {
 
 pub(super) struct Post {
     pub wire: Wire,
-    backlogs: Vec<Backlog>,
+    backlogs: Vec<Unsent>,
     /// The ranks whose backlogs are not empty, and the unsent bytes in them.
     delayed: Vec<usize>,
     delayed_bytes: usize,
@@ -54,7 +54,7 @@ pub(super) struct Post {
 impl Post {
     pub fn new(wire: Wire) -> Self {
         Self {
-            backlogs: (0..wire.ranks()).map(|_| Backlog::default()).collect(),
+            backlogs: (0..wire.ranks()).map(|_| Unsent::default()).collect(),
             delayed: Vec::new(),
             delayed_bytes: 0,
             streams: vec![Vec::new(); wire.ranks()],
@@ -88,7 +88,7 @@ impl Post {
 
     /// Returns true if the rank's backlog is now empty.
     fn flush(&mut self, rank: usize) -> bool {
-        let Backlog { bytes, sent } = &mut self.backlogs[rank];
+        let Unsent { bytes, sent } = &mut self.backlogs[rank];
         let taken = self.wire.send(rank, &bytes[*sent..]);
         *sent += taken;
         self.delayed_bytes -= taken;

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::executor::threads::Seating;
-use crate::hardware::allowed_cpus;
+use crate::engine::executor::threads::Seating;
+use crate::machine::affinity::allowed_cpus;
 
 /// What the launcher left a rank.
 #[derive(Clone, Serialize, Deserialize)]
@@ -28,7 +28,7 @@ impl Claim {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(super) struct Share {
+pub(super) struct NodeShare {
     /// No other rank has any of these.
     cpus: Vec<usize>,
     /// The size of the smallest share on the node.
@@ -38,7 +38,7 @@ pub(super) struct Share {
     pub default_workers: usize,
 }
 
-impl Share {
+impl NodeShare {
     pub fn seating(&self, cores: usize) -> Seating {
         let is_crowded = cores > self.least_on_node;
         Seating { cpus: if is_crowded { Vec::new() } else { self.cpus[..cores].to_vec() }, is_crowded }
@@ -47,10 +47,10 @@ impl Share {
 
 /// Each CPU goes to whichever of its claimants has the fewest so far, the least contested CPUs first.
 /// Dealing in turn gives each rank whole cores before any gets a second hardware thread.
-pub(super) fn deal(claims: &[Claim]) -> Vec<Share> {
+pub(super) fn deal(claims: &[Claim]) -> Vec<NodeShare> {
     let mut nodes: BTreeMap<&str, Vec<usize>> = BTreeMap::new();
     claims.iter().enumerate().for_each(|(rank, claim)| nodes.entry(&claim.node).or_default().push(rank));
-    let mut shares = vec![Share::default(); claims.len()];
+    let mut shares = vec![NodeShare::default(); claims.len()];
     let mut default_workers = usize::MAX;
     for ranks in nodes.values() {
         let mut claimants: BTreeMap<usize, Vec<usize>> = BTreeMap::new();

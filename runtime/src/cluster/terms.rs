@@ -3,19 +3,19 @@
 use std::fmt::Debug;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use crate::error::Error;
-use crate::partition::Placement;
-use crate::settings::{Executor, Partition, Settings};
+use crate::basics::error::Error;
+use crate::basics::settings::{Executor, Partition, Settings};
+use crate::policy::partition::Placement;
 
 /// Names and values, the most telling first.
-pub(crate) type Terms = Vec<(String, String)>;
+pub(crate) type Agreement = Vec<(String, String)>;
 
 pub(super) fn term(name: &str, value: impl Debug) -> (String, String) {
     (name.to_owned(), format!("{value:?}"))
 }
 
 /// A stale copy on one node has the same version and other handlers, so the bytes count too.
-pub(super) fn of_program() -> Terms {
+pub(super) fn of_program() -> Agreement {
     let hash = |bytes: Vec<u8>| {
         let mut hasher = DefaultHasher::new();
         hasher.write(&bytes);
@@ -28,7 +28,7 @@ pub(super) fn of_program() -> Terms {
     ]
 }
 
-pub(super) fn of_run<M>(lps: usize, settings: &Settings) -> Terms {
+pub(super) fn of_run<M>(lps: usize, settings: &Settings) -> Agreement {
     // Spelled out, so that a new setting does not compile until it has a place here.
     let Settings {
         until,
@@ -80,7 +80,7 @@ pub(super) fn of_run<M>(lps: usize, settings: &Settings) -> Terms {
     ]
 }
 
-pub(super) fn of_placement(placement: &Placement, lps: usize) -> Terms {
+pub(super) fn of_placement(placement: &Placement, lps: usize) -> Agreement {
     let mut hasher = DefaultHasher::new();
     (0..placement.workers()).for_each(|worker| placement.slots_of(worker).hash(&mut hasher));
     (0..lps as u32).for_each(|lp| placement.slot(lp).hash(&mut hasher));
@@ -88,8 +88,8 @@ pub(super) fn of_placement(placement: &Placement, lps: usize) -> Terms {
 }
 
 /// Names the first difference between rank 0 and another rank.
-pub(super) fn compare(ranks: &[Terms]) -> Result<(), Error> {
-    fn value<'a>(terms: &'a Terms, wanted: &str) -> &'a str {
+pub(super) fn compare(ranks: &[Agreement]) -> Result<(), Error> {
+    fn value<'a>(terms: &'a Agreement, wanted: &str) -> &'a str {
         terms.iter().find(|(name, _)| name == wanted).map_or("none", |(_, value)| value)
     }
     for (rank, terms) in ranks.iter().enumerate().filter(|(_, terms)| **terms != ranks[0]) {
@@ -113,7 +113,7 @@ mod tests {
     fn the_first_difference_is_named() {
         let usual = of_run::<u8>(4, &Settings::default());
         let complaint =
-            |other: Terms| compare(&[usual.clone(), usual.clone(), other]).unwrap_err().to_string();
+            |other: Agreement| compare(&[usual.clone(), usual.clone(), other]).unwrap_err().to_string();
         assert_eq!(compare(&[usual.clone(), usual.clone()]), Ok(()));
         assert_eq!(
             complaint(of_run::<u8>(4, &Settings { seed: 5, alpha: 1.0, ..Settings::default() })),

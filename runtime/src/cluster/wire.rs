@@ -2,6 +2,8 @@
 //!
 //! The safe requests of the `mpi` crate borrow their buffers, which cannot then be pooled.
 
+#![allow(unsafe_code)]
+
 use std::collections::VecDeque;
 use std::ffi::c_int;
 use std::mem::MaybeUninit;
@@ -12,7 +14,7 @@ use mpi::topology::SimpleCommunicator;
 use mpi::traits::{AsRaw, Communicator};
 use mpi::{Threading, ffi};
 
-use crate::error::Error;
+use crate::basics::error::Error;
 
 /// Under the usual eager limits, so that no frame waits for a handshake with a busy sender.
 const FRAME_BYTES: usize = 4000;

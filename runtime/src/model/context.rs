@@ -4,11 +4,11 @@ use std::any::Any;
 use std::fmt::Display;
 
 use super::Model;
-use crate::error::{Error, Fault, Scene};
-use crate::event::{Event, Header, MAX_DEPTH, SEND_BITS};
-use crate::hardware::in_register;
-use crate::random::Random;
-use crate::task::{self, Cpu};
+use crate::basics::error::{Error, Fault, Scene};
+use crate::basics::event::{Event, Header, Key, MAX_DEPTH, SEND_BITS};
+use crate::basics::random::Random;
+use crate::machine::task::{self, Cpu, Visit};
+use tickwarp_asm::cpu::in_register;
 
 /// A chain that is too long gets this much further with true zeros, in case it also has a delay
 /// that rounding loses. That is the likelier cause.
@@ -21,8 +21,9 @@ const EXTRA_DEPTH: u64 = 5040;
 pub struct Context<M: Model> {
     pub(crate) now: f64,
     pub(crate) lp: u32,
-    /// The running event's [`Key::order`](crate::event::Key::order).
+    /// The running event's [`Key::order`].
     pub(crate) order: u64,
+    pub(crate) sender: u32,
     pub(crate) cursor: Cursor,
     /// Sends wait here until the handler returns, so an abandoned event leaves no trace.
     pub(crate) sends: Vec<Event<M::Event>>,
@@ -106,6 +107,7 @@ impl<M: Model> Context<M> {
             now: 0.0,
             lp: 0,
             order: 0,
+            sender: 0,
             cursor: Cursor::new(0, 0),
             sends: Vec::new(),
             reached_end: false,
@@ -116,23 +118,36 @@ impl<M: Model> Context<M> {
         }
     }
 
-    /// Readies it for an event that this thread is about to handle.
+    /// The header names the LP by its number.
     #[inline(always)]
-    pub(crate) fn begin(&mut self, lp: u32, time: u64, order: u64) {
-        (self.lp, self.now, self.order) = (lp, f64::from_bits(time), order);
-        self.cpu.note_event(lp, self.now);
+    pub(crate) fn set_event(&mut self, header: &Header) {
+        (self.lp, self.now, self.order, self.sender) =
+            (header.to, f64::from_bits(header.time), header.order, header.sender);
+    }
+
+    /// The same, for an event that this thread is about to handle.
+    #[inline(always)]
+    pub(crate) fn begin(&mut self, header: &Header) {
+        self.set_event(header);
+        self.cpu.note_event(self.lp, self.now);
+    }
+
+    /// That of the last event to start, or `Key::FIRST`.
+    pub(crate) fn key(&self) -> Key {
+        Key { time: self.now.to_bits(), order: self.order, sender: self.sender }
     }
 
     /// Notes how a handler ended that did not return. A fault that it had noted itself came first.
-    /// `event` has its sender, and is `None` for `init`.
+    /// `event` is `None` for `init`.
     #[cold]
-    pub(crate) fn note_fault(&mut self, fault: Fault, event: Option<(u32, &M::Event)>) {
+    pub(crate) fn note_fault(&mut self, fault: Fault, event: Option<&M::Event>) {
         let backtrace = task::take_backtrace();
-        let show = |(show, (sender, event)): (ShowEvent, (u32, &M::Event))| {
-            Some(format!("{}, from LP {sender}", task::hushed(|| show(event)).ok()?).into())
+        let show = |(show, event): (ShowEvent, &M::Event)| {
+            Some(format!("{}, from LP {}", task::hushed(|| show(event)).ok()?, self.sender).into())
         };
+        let scene = Scene { event: self.rules.show_event.zip(event).and_then(show), backtrace };
         let extras = self.extras.get_or_insert_default();
-        extras.scene = Scene { event: self.rules.show_event.zip(event).and_then(show), backtrace };
+        extras.scene = scene;
         extras.fault.get_or_insert(fault);
     }
 
@@ -150,12 +165,8 @@ impl<M: Model> Context<M> {
     /// The error for a handler that did not return. `next` is its event, unless it is done with that.
     #[cold]
     pub(crate) fn error(&mut self, fault: Fault, next: Option<(&Header, &M::Event)>) -> Error {
-        let is_own =
-            |next: &Header| (next.to, next.time, next.order) == (self.lp, self.now.to_bits(), self.order);
-        self.note_fault(
-            fault,
-            next.filter(|(header, _)| is_own(header)).map(|(header, event)| (header.sender, event)),
-        );
+        let own = next.filter(|(header, _)| header.key() == self.key());
+        self.note_fault(fault, own.map(|(_, event)| event));
         self.take_extras().expect_err("a fault has just been noted")
     }
 
@@ -172,13 +183,12 @@ impl<M: Model> Context<M> {
         }
     }
 
-    /// Closes the gate, and tells whether it was open.
     #[inline(always)]
-    fn enter_platform(&self) -> bool {
+    fn visit_platform(&self) -> Visit {
         if Self::ANYWHERE {
             task::make_room_for_platform();
         }
-        self.cpu.enter_platform(Self::ANYWHERE)
+        self.cpu.visit_platform(Self::ANYWHERE)
     }
 
     /// The time of the event.
@@ -207,7 +217,7 @@ impl<M: Model> Context<M> {
     /// A negative or NaN delay, or an LP that does not exist, fails the run if this event commits.
     #[inline]
     pub fn send(&mut self, to: usize, delay: f64, event: M::Event) {
-        let was_open = self.enter_platform();
+        let visit = self.visit_platform();
         let time = self.now + delay;
         self.cursor.sent += 1;
         let has_room = self.sends.len() < self.sends.capacity();
@@ -217,7 +227,7 @@ impl<M: Model> Context<M> {
         } else {
             self.send_unusual(to, delay, event);
         }
-        self.cpu.leave_platform(was_open);
+        visit.end();
     }
 
     #[inline]
@@ -266,10 +276,10 @@ impl<M: Model> Context<M> {
     pub fn emit(&mut self, line: impl Display) {
         // Formatting is the model's own code and may be speculative nonsense, so it stays preemptible.
         let text = line.to_string();
-        let was_open = self.enter_platform();
+        let visit = self.visit_platform();
         let kept = if self.cpu.has_ledger() { text.clone() } else { text };
         self.extras.get_or_insert_default().output.push(kept);
-        self.cpu.leave_platform(was_open);
+        visit.end();
     }
 
     /// Ends the run after this event, if it commits.
@@ -277,9 +287,9 @@ impl<M: Model> Context<M> {
     /// This is how a model states its own end condition. Every executor stops at the same event:
     /// the first one, in event order, that calls this.
     pub fn stop(&mut self) {
-        let was_open = self.enter_platform();
+        let visit = self.visit_platform();
         self.extras.get_or_insert_default().stop = true;
-        self.cpu.leave_platform(was_open);
+        visit.end();
     }
 
     /// Runs `section` with no preemption, for code that cannot meet the contract of
@@ -289,9 +299,9 @@ impl<M: Model> Context<M> {
     /// later discarded part-way. Memory that the handler allocated outside it would be, so clone
     /// such data in here before sharing it.
     pub fn critical<R>(&mut self, section: impl FnOnce() -> R) -> R {
-        let was_open = self.enter_platform();
+        let visit = self.visit_platform();
         let result = section();
-        self.cpu.leave_platform(was_open);
+        visit.end();
         result
     }
 
@@ -317,8 +327,9 @@ impl<M: Model> Context<M> {
         if self.bill.is_some() {
             self.charge(micros);
         } else {
-            let rate = crate::spin::known_rate().unwrap_or_else(|| self.critical(crate::spin::rate));
-            crate::spin::spin((micros * rate) as u64);
+            let rate = crate::machine::spin::known_rate()
+                .unwrap_or_else(|| self.critical(crate::machine::spin::rate));
+            crate::machine::spin::spin((micros * rate) as u64);
         }
     }
 
@@ -332,7 +343,7 @@ impl<M: Model> Context<M> {
 
     #[cold]
     fn charge(&mut self, micros: f64) {
-        let was_open = self.enter_platform();
+        let visit = self.visit_platform();
         if let Some(bill) = &mut self.bill {
             let so_far = bill.micros.unwrap_or(0.0);
             if std::mem::replace(&mut bill.switches_seen, self.cpu.switches()) != self.cpu.switches() {
@@ -340,6 +351,6 @@ impl<M: Model> Context<M> {
             }
             bill.micros = Some(so_far + if micros > 0.0 { micros.min(1e9) } else { 0.0 });
         }
-        self.cpu.reopen(was_open);
+        visit.end_unseen();
     }
 }

@@ -1,13 +1,22 @@
-//! What a model author implements.
+//! All that a model's author sees.
 
+#[forbid(unsafe_code)]
+pub mod collections;
+#[forbid(unsafe_code)]
+pub(crate) mod conduct;
+#[forbid(unsafe_code)]
 mod context;
-
-use std::marker::PhantomData;
+#[forbid(unsafe_code)]
+pub(crate) mod insight;
+#[forbid(unsafe_code)]
+pub(crate) mod outcome;
+mod preemptible;
 
 pub use context::Context;
 #[cfg(feature = "cli")]
 pub(crate) use context::Extras;
 pub(crate) use context::{Cursor, Rules, ShowEvent};
+pub use preemptible::Preemptible;
 
 /// A simulation model: logical processes (LPs), numbered from 0, that exchange timestamped events.
 ///
@@ -50,46 +59,5 @@ pub trait Model: Sized + Send + Sync + 'static {
     /// It takes no `self`, so that it never clashes with a method of the model's own.
     fn lookahead(_model: &Self) -> f64 {
         0.0
-    }
-}
-
-/// Where the handler of the model `M` may be switched out.
-pub struct Preemptible<M> {
-    pub(crate) anywhere: bool,
-    // Ties the promise to one model, so that safe code cannot borrow another's.
-    model: PhantomData<fn(M) -> M>,
-}
-
-impl<M> Preemptible<M> {
-    /// Only inside calls to its [`Context`]. Any model allows this.
-    ///
-    /// Other handlers run on the thread during such a call. So hold no lock across one, and keep
-    /// nothing in a thread-local. They end before the call returns.
-    ///
-    /// A handler whose event is undone runs to its end. Only one that seems endless is unwound, from
-    /// such a call. A stack overflow ends the process, even in an event that would have been undone.
-    pub const AT_CONTEXT_CALLS: Self = Self { anywhere: false, model: PhantomData };
-
-    /// At any instruction, so that ticks and doorbells can preempt it.
-    ///
-    /// # Safety
-    /// Another handler may then run on the thread between any two instructions of this one, and
-    /// this one may never continue: its frames are discarded without running destructors, and the
-    /// memory that it and the LP's state allocated is freed. So, outside [`Context::critical`],
-    /// `Model::handle` and the state's `Clone` must not:
-    ///
-    /// 1. take a lock (standard I/O and `OnceLock` do), start a thread, or borrow a thread-local;
-    /// 2. give memory that they allocate any owner but the handler's variables, the LP's state or
-    ///    an event that it sends, or let a clone share it: no `Arc::new`, `Rc::new` or `Box::leak`;
-    /// 3. rely on a destructor for soundness, or be called back from C code.
-    ///
-    /// Rule 2 follows the memory: what was allocated outside `critical` must not be shared or given
-    /// away inside it either. Build an `Arc` and all its contents inside.
-    ///
-    /// `Vec`, `String`, `Box`, `HashMap`, `BTreeMap`, formatting, floating-point functions and
-    /// panics are all fine. So are the engine's [`collections`](crate::collections), of items that
-    /// change only through `&mut`.
-    pub const unsafe fn anywhere() -> Self {
-        Self { anywhere: true, model: PhantomData }
     }
 }

@@ -9,7 +9,7 @@ use rand::Rng;
 use super::generated::{self, END, mix};
 use super::script::*;
 use super::whims;
-use crate::conduct::Way;
+use crate::model::conduct::Way;
 use crate::*;
 
 const LATE: f64 = 0.7 * END;

@@ -98,7 +98,7 @@ fn a_critical_section_is_not_cut_short() {
         cx.critical(|| {
             enter.give(enter.step() + 1);
             started();
-            crate::spin::spin(1_000_000);
+            crate::machine::spin::spin(1_000_000);
             leave.give(leave.step() + 1);
         });
         spin_forever(started);
@@ -107,68 +107,22 @@ fn a_critical_section_is_not_cut_short() {
     assert!(entered.step() >= 10 && entered.step() == left.step());
 }
 
-/// LP 2 runs `body`, which must last until `is_over`, while LP 0 keeps sending earlier events to LP 3.
-/// Returns the statistics, having checked that `body` ran exactly once.
-pub fn under_fire(
-    preempt: Preempt,
-    shots: u64,
-    body: impl Fn(&dyn Fn() -> bool) + Send + Sync + 'static,
-) -> Stats {
-    let _cpus = have_the_cpus();
-    let (starts, hits) = (Cue::default(), Cue::default());
-    let init = |_: &mut State, cx: &mut Cx<true>| match cx.lp() {
-        0 => cx.send(0, 1.0, note(0)),
-        2 => cx.send(2, 1e9, note(0)),
-        _ => {}
-    };
-    let model = script(4, init, move |state, event, cx| match cx.lp() {
-        0 => {
-            starts.wait(1);
-            hits.wait(event.kind);
-            cx.busy(30.0);
-            cx.send(3, 0.5, note(event.kind + 1));
-            if event.kind + 1 < shots {
-                cx.send(0, 1.0, note(event.kind + 1));
-            }
-        }
-        2 => {
-            starts.give(starts.step() + 1);
-            body(&|| hits.step() == shots);
-            state.count = starts.step();
-        }
-        _ => {
-            super::registers::trample();
-            cx.busy(30.0);
-            black_box(vec![event.kind; 100]);
-            hits.give(event.kind);
-        }
-    });
-    let period =
-        Duration::from_micros(std::env::var("TICKWARP_TEST_TICK_US").map_or(50, |us| us.parse().unwrap()));
-    let outcome = model
-        .simulation()
-        .workers(2)
-        .throttle(Throttle::Off)
-        .preempt(preempt)
-        .alpha(-1.0)
-        .tick(period)
-        .run()
-        .unwrap();
-    assert_eq!((outcome.states[2].count, outcome.stats.abandoned), (1, 0), "the event was started again");
-    outcome.stats
-}
-
 #[test]
 fn a_handler_that_allocates_heavily_resumes_where_it_stopped() {
     for preempt in [Preempt::Tick, Preempt::Doorbell] {
-        let stats = under_fire(preempt, 500, |is_over| {
-            while !is_over() {
-                let table: HashMap<u64, Vec<String>> =
-                    (0..50).map(|key| (key, (0..key).map(|item| item.to_string()).collect())).collect();
-                let sum: u64 = table.values().flatten().map(|item| item.parse::<u64>().unwrap()).sum();
-                assert_eq!(sum, 19_600);
-            }
-        });
+        let stats = under_fire(
+            preempt,
+            500,
+            || (),
+            |is_over| {
+                while !is_over() {
+                    let table: HashMap<u64, Vec<String>> =
+                        (0..50).map(|key| (key, (0..key).map(|item| item.to_string()).collect())).collect();
+                    let sum: u64 = table.values().flatten().map(|item| item.parse::<u64>().unwrap()).sum();
+                    assert_eq!(sum, 19_600);
+                }
+            },
+        );
         assert!(stats.preemptions.total() > 250, "{stats:?}");
     }
 }

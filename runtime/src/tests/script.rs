@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use crate::collections::VersionedMap;
+use crate::model::collections::VersionedMap;
 use crate::*;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -196,4 +196,57 @@ pub fn survive<const ANYWHERE: bool>(
     assert_eq!(cue.step(), rounds);
     assert_same(&simulation().sequential().run().unwrap(), &parallel, &"ambush");
     parallel.stats
+}
+
+/// LP 2 runs `body`, which must last until `is_over`, while LP 0 keeps sending earlier events to LP 3.
+/// Returns the statistics, having checked that `body` ran exactly once.
+pub fn under_fire(
+    preempt: Preempt,
+    shots: u64,
+    trample: fn(),
+    body: impl Fn(&dyn Fn() -> bool) + Send + Sync + 'static,
+) -> Stats {
+    let _cpus = have_the_cpus();
+    let (starts, hits) = (Cue::default(), Cue::default());
+    let init = |_: &mut State, cx: &mut Cx<true>| match cx.lp() {
+        0 => cx.send(0, 1.0, note(0)),
+        2 => cx.send(2, 1e9, note(0)),
+        _ => {}
+    };
+    let model = script(4, init, move |state, event, cx| match cx.lp() {
+        0 => {
+            starts.wait(1);
+            hits.wait(event.kind);
+            cx.busy(30.0);
+            cx.send(3, 0.5, note(event.kind + 1));
+            if event.kind + 1 < shots {
+                cx.send(0, 1.0, note(event.kind + 1));
+            }
+        }
+        2 => {
+            starts.give(starts.step() + 1);
+            body(&|| hits.step() == shots);
+            state.count = starts.step();
+        }
+        _ => {
+            trample();
+            cx.busy(30.0);
+            std::hint::black_box(vec![event.kind; 100]);
+            hits.give(event.kind);
+        }
+    });
+    let period = std::time::Duration::from_micros(
+        std::env::var("TICKWARP_TEST_TICK_US").map_or(50, |us| us.parse().unwrap()),
+    );
+    let outcome = model
+        .simulation()
+        .workers(2)
+        .throttle(Throttle::Off)
+        .preempt(preempt)
+        .alpha(-1.0)
+        .tick(period)
+        .run()
+        .unwrap();
+    assert_eq!((outcome.states[2].count, outcome.stats.abandoned), (1, 0), "the event was started again");
+    outcome.stats
 }

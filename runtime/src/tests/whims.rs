@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use rand::Rng;
 
-use crate::conduct::Way;
-use crate::partition::Assignment;
-use crate::pilot::{Guide, Limits, Order, Review, SurveyOrder};
+use crate::model::conduct::Way;
+use crate::policy::partition::Assignment;
+use crate::policy::pilot::{Guide, Limits, Order, Review, SurveyOrder};
 use crate::*;
 
 struct Whims {
@@ -65,7 +65,7 @@ pub fn run<M: Model>(
 ) -> Result<Outcome<M::State>, Error> {
     let (plan, observer) = simulation.prepare()?;
     let (random, ways, lookaheads) = (Random::new(plan.settings.seed, 9), ways.to_vec(), lookaheads.to_vec());
-    executor::auto::run_with(plan, observer, move |limits| {
+    crate::engine::executor::auto::run_with(plan, observer, move |limits| {
         Box::new(Whims { limits, random, ways, lookaheads, longest_ns, last: None, was_wrong: false })
     })
 }

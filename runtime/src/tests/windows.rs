@@ -10,7 +10,7 @@ use rand::Rng;
 use super::generated::mix;
 use super::script::*;
 use super::whims;
-use crate::conduct::Way;
+use crate::model::conduct::Way;
 use crate::*;
 
 const MIB: u64 = 1 << 20;

@@ -10,7 +10,7 @@ mod testbed;
 mod throttle;
 mod workloads;
 
-use super::options::Options;
+use super::options::{Choice, Options};
 use super::table::Table;
 
 pub struct Study {
@@ -20,14 +20,6 @@ pub struct Study {
     /// Whether it times real cores by default, and so needs more repeats.
     pub is_measured: bool,
     pub tables: fn(&Options) -> Vec<Table>,
-}
-
-/// What a study lets the user choose, beyond the common flags.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Choice {
-    None,
-    Cores,
-    Peers,
 }
 
 pub const STUDIES: [Study; 10] = [

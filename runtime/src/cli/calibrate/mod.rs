@@ -1,9 +1,9 @@
 //! `calibrate`: the busy-loop benchmark that picks the tick period ΔET.
 
+mod listing;
 mod plot;
 pub(super) mod probe;
 mod sweep;
-mod table;
 #[cfg(test)]
 mod tests;
 
@@ -13,15 +13,15 @@ use std::time::Duration;
 use clap::{ArgMatches, Args, Command, FromArgMatches};
 
 use super::failure::{Failure, print_line};
-use super::values::one_of;
-use crate::calibration::Saved;
-use crate::error::Error;
-use crate::files::PendingFile;
-use crate::hardware::allowed_cpus;
-use crate::interrupt::Source;
-use crate::settings::{Backend, require};
+use crate::basics::error::Error;
+use crate::basics::settings::{Backend, require};
+use crate::cli::options::values::one_of;
+use crate::machine::affinity::allowed_cpus;
+use crate::machine::files::PendingFile;
+use crate::machine::interrupt::Source;
+use crate::policy::calibration::Saved;
+pub(super) use listing::backend_name;
 use sweep::{Scheme, Sweep};
-pub(super) use table::backend_name;
 
 /// Measure what ticks and doorbells cost here, and save the tick period for later runs
 #[derive(Args)]
@@ -104,7 +104,7 @@ fn measure(source: &Source, scheme: &Scheme, percent: f64) -> Result<Sweep, Erro
     let name = backend_name(source.backend());
     say(&format!("Backend {name}: measuring the overhead on a busy loop, for about {seconds} s"))?;
     let sweep = Sweep::measure(source, scheme)?;
-    say(&table::describe(&sweep, percent))?;
+    say(&listing::describe(&sweep, percent))?;
     Ok(sweep)
 }
 

@@ -2,8 +2,8 @@
 
 use plotters::prelude::*;
 
+use super::listing::{backend_name, threads};
 use super::sweep::Sweep;
-use super::table::{backend_name, threads};
 
 /// Colours that stay distinct under the common kinds of colour blindness.
 const COLOURS: [RGBColor; 6] = [

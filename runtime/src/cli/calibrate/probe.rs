@@ -7,11 +7,14 @@ use std::sync::mpsc;
 use std::thread::{self, Scope, ScopedJoinHandle};
 use std::time::{Duration, Instant};
 
-use crate::error::Error;
-use crate::hardware::pin_to;
-use crate::interrupt::{Line, Source, thread_id};
-use crate::spin::{rate, spin};
-use crate::task::{Cpu, Enlistment, Fiber};
+use nix::time::{ClockId, clock_gettime};
+
+use crate::basics::error::Error;
+use crate::machine::affinity::pin_to;
+use crate::machine::affinity::thread_id;
+use crate::machine::interrupt::{Line, Source};
+use crate::machine::spin::{rate, spin};
+use crate::machine::task::{Enlistment, Fiber};
 
 /// The rounds of `spin` between two looks at the stop flag: a few µs.
 const CHUNK: u64 = 1000;
@@ -37,9 +40,8 @@ pub(super) struct Doorbell {
 fn as_handler(source: &Source, period_ns: u64, mut body: impl FnMut(&Line)) -> Result<(), Error> {
     let _enlistment = Enlistment::new()?;
     let (line, mut fiber) = (source.attach()?, Fiber::new(256 << 10)?);
-    let ran = fiber.run_guarded(|| {
+    let ran = fiber.run_interruptibly(|| {
         line.set_period(period_ns);
-        Cpu::current().reopen(true);
         body(&line);
     });
     line.set_period(0);
@@ -123,10 +125,7 @@ impl std::ops::Add for Trial {
 }
 
 fn cpu_seconds() -> f64 {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: the call writes only to the local that it is given.
-    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
-    time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
+    clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).map_or(0.0, |time| Duration::from(time).as_secs_f64())
 }
 
 /// What the two threads of the doorbell test share.

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use super::probe::{self, Doorbell, Trial, median};
-use crate::calibration::Calibration;
-use crate::error::Error;
-use crate::interrupt::Source;
-use crate::settings::Backend;
+use crate::basics::error::Error;
+use crate::basics::settings::Backend;
+use crate::machine::interrupt::Source;
+use crate::policy::calibration::Calibration;
 
 /// With fewer of its ticks than this, a thread's overhead is that of some longer period.
 const KEEPING_UP: f64 = 0.9;

@@ -1,7 +1,7 @@
 use super::probe::Doorbell;
 use super::sweep::{Point, Row};
 use super::*;
-use crate::calibration::Calibration;
+use crate::policy::calibration::Calibration;
 
 /// Each row has its period and the overhead in percent with one thread and with two; NaN is an overrun.
 fn sweep(rows: &[(u32, [f64; 2])]) -> Sweep {
@@ -45,17 +45,17 @@ fn the_shortest_period_within_budget_at_every_thread_count_is_recommended() {
         sweep.calibration(0.04),
         Some(Calibration { period: 500.0, tick: 10.0, ring: 2.0, latency: 6.0 })
     );
-    let text = table::describe(&sweep, 4.0);
+    let text = listing::describe(&sweep, 4.0);
     assert!(text.contains("20 µs        90.0%      overrun") && text.contains("--tick-us 500"), "{text}");
 }
 
 #[test]
 fn without_such_a_period_it_says_so() {
-    let text = table::describe(&typical_sweep(), 0.5);
+    let text = listing::describe(&typical_sweep(), 0.5);
     assert!(text.contains("No period is within 0.5%. Runs will use 2010 µs"), "{text}");
     let hopeless = sweep(&[(20, [f64::NAN; 2])]);
     assert_eq!(hopeless.calibration(0.04), None);
-    assert!(table::describe(&hopeless, 4.0).contains("overran all"));
+    assert!(listing::describe(&hopeless, 4.0).contains("overran all"));
     assert!(plot::draw(&[hopeless], &[20], 4.0).unwrap().contains("budget, 4%"));
 }
 

@@ -12,13 +12,13 @@ use std::time::{Duration, Instant};
 use super::cause::Experiments;
 use super::difference::{Fingerprint, show};
 use super::finding::{Cause, Finding};
-use super::sample::{Sample, Suspect};
-use super::subject::{Input, Subject};
+use super::sample::{Sampler, Suspect};
+use super::subject::{CallInput, Subject};
 use super::twins::{Pause, Twins};
-use crate::error::{Error, Scene};
-use crate::memory::Memory;
+use crate::basics::error::{Error, Scene};
+use crate::engine::memory::Memory;
+use crate::machine::task::{Fiber, take_backtrace};
 use crate::model::Rules;
-use crate::task::{Fiber, take_backtrace};
 
 /// The calls that are kept, to be repeated late, and the most time that they may have taken.
 const BATCH: usize = 256;
@@ -31,13 +31,13 @@ const FIRST_AUDITS: Duration = Duration::from_secs(2);
 const SEARCH: Duration = Duration::from_secs(10);
 
 #[derive(Debug, PartialEq)]
-pub(super) enum Failure {
+pub(super) enum Setback {
     Found(Finding),
     Interrupted,
     Run(Error),
 }
 
-impl From<Error> for Failure {
+impl From<Error> for Setback {
     fn from(error: Error) -> Self {
         Self::Run(error)
     }
@@ -46,7 +46,7 @@ impl From<Error> for Failure {
 /// What a pass over the run has seen.
 #[derive(Default)]
 pub(super) struct Coverage {
-    pub sample: Sample,
+    pub sample: Sampler,
     pub audited_inits: u64,
     pub audited_events: u64,
     /// The time at which it stopped short, if it did.
@@ -59,7 +59,7 @@ pub(super) struct Audit<'a> {
     stack_size: usize,
     fiber: Fiber,
     memory: Memory,
-    batch: Vec<(Input, Fingerprint)>,
+    batch: Vec<(CallInput, Fingerprint)>,
 }
 
 impl<'a> Audit<'a> {
@@ -75,14 +75,14 @@ impl<'a> Audit<'a> {
 
     /// Goes through the run for up to `length`, and again to find the call at fault if an LP comes to
     /// differ from its twin.
-    pub fn perform(&mut self, length: Duration) -> Result<Coverage, Failure> {
+    pub fn perform(&mut self, length: Duration) -> Result<Coverage, Setback> {
         let mut coverage = Coverage::default();
         let Some(suspect) = self.pass(&mut coverage, length)? else { return Ok(coverage) };
         coverage.sample.suspect = Some(suspect);
         self.pass(&mut coverage, length.saturating_add(SEARCH))?;
         let seen = "two sequential runs in step came to differ in this LP, at this time or later".into();
         let event = "not found".into();
-        Err(Failure::Found(Finding {
+        Err(Setback::Found(Finding {
             cause: Cause::Unknown,
             lp: suspect.lp,
             time: suspect.since,
@@ -91,7 +91,7 @@ impl<'a> Audit<'a> {
         }))
     }
 
-    fn pass(&mut self, coverage: &mut Coverage, length: Duration) -> Result<Option<Suspect>, Failure> {
+    fn pass(&mut self, coverage: &mut Coverage, length: Duration) -> Result<Option<Suspect>, Setback> {
         let (mut twins, start, mut stride) = (self.subject.twins(), Instant::now(), 1);
         let (mut audit_time, mut batch_start) = (Duration::ZERO, Duration::ZERO);
         let suspect = loop {
@@ -134,7 +134,7 @@ impl<'a> Audit<'a> {
         Ok(suspect)
     }
 
-    fn keep_within_memory(&mut self) -> Result<(), Failure> {
+    fn keep_within_memory(&mut self) -> Result<(), Setback> {
         if self.memory.check().is_err() {
             self.repeat_late()?;
         }
@@ -147,10 +147,10 @@ impl<'a> Audit<'a> {
 
     fn examine(
         &mut self,
-        [input, twin]: [Input; 2],
+        [input, twin]: [CallInput; 2],
         state_before: Option<u64>,
         twins: &mut dyn Twins,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), Setback> {
         let (header, saved) = (input.header, input.clone());
         let saved_state = || saved.operands.as_ref().map(|(lp, _)| lp.state.digest());
         let event_before = input.operands.as_ref().map(|(_, event)| event.digest());
@@ -205,7 +205,7 @@ impl<'a> Audit<'a> {
     }
 
     /// Repeats the recent calls, last first, so that each follows other calls than it did before.
-    fn repeat_late(&mut self) -> Result<(), Failure> {
+    fn repeat_late(&mut self) -> Result<(), Setback> {
         let mut earliest = None;
         while let Some((input, expected)) = self.batch.pop() {
             self.heed_interrupt()?;
@@ -217,24 +217,24 @@ impl<'a> Audit<'a> {
         earliest.map_or(Ok(()), |(input, seen)| Err(self.explain(&input, Cause::StateOfOtherEvents, &seen)))
     }
 
-    fn explain(&self, input: &Input, if_steady: Cause, seen: &str) -> Failure {
+    fn explain(&self, input: &CallInput, if_steady: Cause, seen: &str) -> Setback {
         let experiments = Experiments { subject: self.subject, stack_size: self.stack_size };
         found(input, experiments.cause(input, if_steady), seen)
     }
 
-    fn heed_interrupt(&self) -> Result<(), Failure> {
-        if self.interrupt.load(Relaxed) { Err(Failure::Interrupted) } else { Ok(()) }
+    fn heed_interrupt(&self) -> Result<(), Setback> {
+        if self.interrupt.load(Relaxed) { Err(Setback::Interrupted) } else { Ok(()) }
     }
 }
 
-fn event_of(input: &Input) -> String {
+fn event_of(input: &CallInput) -> String {
     match &input.operands {
         Some((_, event)) => format!("{}, from LP {}", show(&**event), input.header.sender),
         None => "init".into(),
     }
 }
 
-fn found(input: &Input, cause: Cause, seen: &str) -> Failure {
+fn found(input: &CallInput, cause: Cause, seen: &str) -> Setback {
     let (header, event) = (input.header, event_of(input));
-    Failure::Found(Finding { cause, lp: header.to, time: header.key().time(), event, seen: seen.into() })
+    Setback::Found(Finding { cause, lp: header.to, time: header.key().time(), event, seen: seen.into() })
 }

@@ -4,14 +4,13 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher, RandomState};
 use std::hint::black_box;
-use std::io::{Read, Write};
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
 
 use super::difference::Fingerprint;
 use super::finding::Cause;
-use super::subject::{Input, Subject};
-use crate::task::Fiber;
+use super::subject::{CallInput, Subject};
+use crate::machine::process;
+use crate::machine::task::Fiber;
 
 /// An experiment repeats the call for about this long, so that rare differences show too.
 const EXPERIMENT_LENGTH: Duration = Duration::from_millis(100);
@@ -20,7 +19,7 @@ const FORK_TIMEOUT_SECONDS: u32 = 20;
 
 /// A hash of the results of many repeats, in order, and whether they differed among themselves.
 #[derive(Clone, Copy, PartialEq)]
-struct Series {
+struct Repeats {
     hash: u64,
     varies: bool,
 }
@@ -32,11 +31,11 @@ pub(super) struct Experiments<'a> {
 
 impl Experiments<'_> {
     /// The cause, or `if_steady` where the call now gives one result whatever is changed.
-    pub fn cause(&self, input: &Input, if_steady: Cause) -> Cause {
+    pub fn cause(&self, input: &CallInput, if_steady: Cause) -> Cause {
         self.try_each(input, if_steady).unwrap_or(Cause::Unknown)
     }
 
-    fn try_each(&self, input: &Input, if_steady: Cause) -> Option<Cause> {
+    fn try_each(&self, input: &CallInput, if_steady: Cause) -> Option<Cause> {
         let (start, mut repeats) = (Instant::now(), 0);
         while start.elapsed() < EXPERIMENT_LENGTH {
             self.repeat(input, FEWEST_REPEATS)?;
@@ -66,7 +65,7 @@ impl Experiments<'_> {
         })
     }
 
-    fn repeat(&self, input: &Input, repeats: u32) -> Option<Series> {
+    fn repeat(&self, input: &CallInput, repeats: u32) -> Option<Repeats> {
         let mut fiber = Fiber::new(self.stack_size).ok()?;
         let (mut hasher, mut first, mut varies) = (DefaultHasher::new(), None, false);
         for _ in 0..repeats {
@@ -77,32 +76,14 @@ impl Experiments<'_> {
                 None => first = Some(result),
             }
         }
-        Some(Series { hash: hasher.finish(), varies })
+        Some(Repeats { hash: hasher.finish(), varies })
     }
 }
 
 /// Runs `experiment` in a copy of this process. `None` if the copy failed or hung.
-fn in_fork(experiment: &dyn Fn() -> Option<Series>) -> Option<Series> {
-    let (mut reader, mut writer) = std::io::pipe().ok()?;
-    // SAFETY: the child has only this thread, and libc keeps its allocator usable there. A lock that
-    // another thread held can only hang it, which the alarm ends. It never returns to our caller.
-    let child = unsafe { libc::fork() };
-    if child == 0 {
-        // SAFETY: this only sets a timer.
-        unsafe { libc::alarm(FORK_TIMEOUT_SECONDS) };
-        if let Ok(Some(series)) = catch_unwind(AssertUnwindSafe(experiment)) {
-            let _ = writer.write_all(&[&series.hash.to_le_bytes()[..], &[series.varies.into()]].concat());
-        }
-        // SAFETY: this ends the child without running the parent's destructors or flushing its buffers.
-        unsafe { libc::_exit(0) };
-    }
-    drop(writer);
-    let mut reply = [0; 9];
-    let replied = reader.read_exact(&mut reply);
-    if child > 0 {
-        // SAFETY: the process is our own child, and a null status is allowed.
-        unsafe { libc::waitpid(child, std::ptr::null_mut(), 0) };
-    }
-    let [hash @ .., varies] = reply;
-    replied.ok().map(|()| Series { hash: u64::from_le_bytes(hash), varies: varies != 0 })
+fn in_fork(experiment: &dyn Fn() -> Option<Repeats>) -> Option<Repeats> {
+    let encode = |series: Repeats| [&series.hash.to_le_bytes()[..], &[series.varies.into()]].concat();
+    let reply = process::in_fork(FORK_TIMEOUT_SECONDS, || experiment().map(encode).unwrap_or_default());
+    let [hash @ .., varies]: [u8; 9] = reply.try_into().ok()?;
+    Some(Repeats { hash: u64::from_le_bytes(hash), varies: varies != 0 })
 }

@@ -9,13 +9,13 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHasher;
 
-use super::audit::Failure;
+use super::audit::Setback;
 use super::subject::{Answer, Subject};
-use crate::error::Error;
-use crate::observer::Observer;
-use crate::outcome::{EndReason, Output};
-use crate::settings::Settings;
-use crate::sync::lock;
+use crate::basics::error::Error;
+use crate::basics::settings::Settings;
+use crate::basics::sync::lock;
+use crate::engine::observer::Observer;
+use crate::model::outcome::{EndReason, Output};
 
 /// Each of the first lines is noted, and then one in this many.
 const LINES_NOTED: u64 = 1 << 16;
@@ -40,20 +40,20 @@ impl Transcript {
     }
 }
 
-pub(super) struct Ran {
+pub(super) struct WholeRun {
     pub answer: Answer,
     notes: Vec<(u64, usize, f64)>,
     pub duration: Duration,
 }
 
-impl Ran {
+impl WholeRun {
     /// Interrupts the run after `patience`.
     pub fn of(
         subject: &dyn Subject,
         settings: Settings,
         interrupt: &AtomicBool,
         patience: Duration,
-    ) -> Result<Self, Failure> {
+    ) -> Result<Self, Setback> {
         let (mut observer, start) = (Observer::default(), Instant::now());
         // The memory limit of the run is not to count these.
         let notes = Vec::with_capacity(2 * LINES_NOTED as usize);
@@ -76,7 +76,7 @@ impl Ran {
             subject.run(settings, observer)
         })?;
         if interrupt.load(Relaxed) {
-            return Err(Failure::Interrupted);
+            return Err(Setback::Interrupted);
         }
         let Transcript { mut notes, last, lines, .. } = std::mem::take(&mut *lock(&transcript));
         notes.extend((lines > 0).then_some(last));

@@ -2,10 +2,10 @@
 
 use serde_json::Value;
 
-use super::subject::{Data, Effects};
+use super::subject::{CallEffects, Data};
+use crate::basics::error::Fault;
+use crate::basics::event::Header;
 use crate::cli::program;
-use crate::error::Fault;
-use crate::event::Header;
 use crate::model::Cursor;
 
 /// The effects of a call as they stood just after it.
@@ -18,7 +18,7 @@ pub(super) struct Fingerprint {
 }
 
 impl Fingerprint {
-    pub fn of(effects: &Effects) -> Self {
+    pub fn of(effects: &CallEffects) -> Self {
         Self {
             lp: effects.lp.as_ref().map(|lp| (lp.state.digest(), lp.cursor.clone())).map_err(Fault::clone),
             sends: effects.sends.iter().map(|sent| (sent.header, sent.payload.digest())).collect(),
@@ -32,7 +32,7 @@ impl Fingerprint {
     }
 
     /// The first difference from a later call, in words. The effects, where kept, add the values.
-    pub fn difference(&self, later: &Self, effects: Option<(&Effects, &Effects)>) -> Option<String> {
+    pub fn difference(&self, later: &Self, effects: Option<(&CallEffects, &CallEffects)>) -> Option<String> {
         if self == later {
             return None;
         }

@@ -17,17 +17,17 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use self::audit::{Audit, Coverage, Failure};
-use self::comparison::Ran;
+use self::audit::{Audit, Coverage, Setback};
+use self::comparison::WholeRun;
 use self::subject::Subject;
 use super::program::{Program, show_event};
-use super::summary::grouped;
-use crate::error::Error;
+use crate::basics::error::Error;
+use crate::basics::settings::{Executor, Settings, SyncMode};
+use crate::cli::output::summary::grouped;
+use crate::engine::plan::Plan;
+use crate::machine::task::{Enlistment, describe_panic};
 use crate::model::Rules;
-use crate::outcome::EndReason;
-use crate::plan::Plan;
-use crate::settings::{Executor, Settings, SyncMode};
-use crate::task::{Enlistment, describe_panic};
+use crate::model::outcome::EndReason;
 
 /// Unless it is given an end time, the audit stops after this long; sooner if the run has no end time.
 const LONGEST_AUDIT: Duration = Duration::from_secs(120);
@@ -47,7 +47,7 @@ pub(super) enum Length {
 
 /// What to tell the user if no fault was found.
 #[derive(Debug, PartialEq)]
-pub(super) struct Verdict {
+pub(super) struct Assessment {
     pub text: String,
     pub is_conclusive: bool,
 }
@@ -58,7 +58,7 @@ pub(super) fn run<P: Program>(
     settings: Settings,
     length: Length,
     interrupt: Arc<AtomicBool>,
-) -> Result<Verdict, Error> {
+) -> Result<Assessment, Error> {
     let mut plan = Plan::new(model, settings)?;
     plan.rules.show_event = Some(show_event::<P>);
     Check { subject: &plan, rules: plan.rules, settings: &plan.settings, length, interrupt }.verdict()
@@ -73,19 +73,19 @@ struct Check<'a> {
 }
 
 impl Check<'_> {
-    fn verdict(&self) -> Result<Verdict, Error> {
+    fn verdict(&self) -> Result<Assessment, Error> {
         // The model's `Clone` and `Serialize` run outside any handler, and may panic.
         let result = catch_unwind(AssertUnwindSafe(|| self.perform())).map_err(describe_panic)?;
         result.map_err(|failure| match failure {
-            Failure::Found(finding) => Error::System(finding.to_string()),
-            Failure::Interrupted => {
+            Setback::Found(finding) => Error::System(finding.to_string()),
+            Setback::Interrupted => {
                 Error::System("the check was interrupted, with no fault found so far".into())
             }
-            Failure::Run(error) => error,
+            Setback::Run(error) => error,
         })
     }
 
-    fn perform(&self) -> Result<Verdict, Failure> {
+    fn perform(&self) -> Result<Assessment, Setback> {
         let coverage = self.audit()?;
         let until = coverage.cut.unwrap_or(self.rules.until);
         let (expected, mut agreed) = (self.sequential_run(until)?, Vec::new());
@@ -121,10 +121,10 @@ impl Check<'_> {
             sample.kinds(),
             agreed.join("\n  ")
         );
-        Ok(Verdict { text, is_conclusive: doubt.is_none() })
+        Ok(Assessment { text, is_conclusive: doubt.is_none() })
     }
 
-    fn audit(&self) -> Result<Coverage, Failure> {
+    fn audit(&self) -> Result<Coverage, Setback> {
         let _enlistment = Enlistment::new()?;
         Audit::new(self.subject, self.rules, self.settings.stack_size, &self.interrupt)?.perform(
             match self.length {
@@ -135,11 +135,11 @@ impl Check<'_> {
         )
     }
 
-    fn whole_run(&self, settings: Settings) -> Result<Ran, Failure> {
-        Ran::of(self.subject, settings, &self.interrupt, Duration::MAX)
+    fn whole_run(&self, settings: Settings) -> Result<WholeRun, Setback> {
+        WholeRun::of(self.subject, settings, &self.interrupt, Duration::MAX)
     }
 
-    fn sequential_run(&self, until: f64) -> Result<Ran, Failure> {
+    fn sequential_run(&self, until: f64) -> Result<WholeRun, Setback> {
         let Settings { seed, max_memory, stack_size, .. } = *self.settings;
         self.whole_run(Settings {
             until,
@@ -152,7 +152,7 @@ impl Check<'_> {
     }
 
     /// Time Warp repeats events, and so shows faults that windows would let by. It may be far slower.
-    fn compare_time_warp(&self, given: Settings, expected: &Ran) -> Result<String, Failure> {
+    fn compare_time_warp(&self, given: Settings, expected: &WholeRun) -> Result<String, Setback> {
         let (executor, name) = match &given.executor {
             Executor::Testbed(testbed) => {
                 (given.executor.clone(), format!("Time Warp on {} virtual cores", testbed.cores))
@@ -166,7 +166,7 @@ impl Check<'_> {
             given.why_optimistic().map_or(TIME_WARP_PATIENCE + 2 * expected.duration, |_| Duration::MAX);
         let settings = Settings { executor, sync: Some(SyncMode::Optimistic), ..given };
         let (mut actual, mut reach) =
-            (Ran::of(self.subject, settings.clone(), &self.interrupt, patience)?, String::new());
+            (WholeRun::of(self.subject, settings.clone(), &self.interrupt, patience)?, String::new());
         if actual.is_whole() {
             require_agreement(expected, &actual, &name)?;
         } else {
@@ -180,7 +180,7 @@ impl Check<'_> {
     }
 }
 
-fn require_agreement(expected: &Ran, actual: &Ran, name: &str) -> Result<(), Error> {
+fn require_agreement(expected: &WholeRun, actual: &WholeRun, name: &str) -> Result<(), Error> {
     expected.disagreement(actual).map_or(Ok(()), |seen| {
         Err(Error::System(format!(
             "every event repeats, but {name} does not give the sequential answer\n  seen:   {seen}\n  \

@@ -4,7 +4,7 @@
 use rustc_hash::FxHashMap;
 
 use super::kind::Kind;
-use crate::event::{Header, Key};
+use crate::basics::event::{Header, Key};
 
 /// Texts may be data rather than names, so beyond this many kinds only the variant counts.
 const MOST_KINDS: usize = 64;
@@ -19,7 +19,7 @@ pub(super) struct Suspect {
 }
 
 #[derive(Default)]
-pub(super) struct Sample {
+pub(super) struct Sampler {
     /// Whether there is time for more than the least.
     pub has_time: bool,
     /// With one, only its calls are audited.
@@ -29,7 +29,7 @@ pub(super) struct Sample {
     pub remote_events: u64,
 }
 
-impl Sample {
+impl Sampler {
     pub fn kinds(&self) -> usize {
         self.counts.keys().flatten().count()
     }

@@ -5,16 +5,16 @@ use std::any::Any;
 use serde::Serialize;
 
 use super::twins::{TwinRuns, Twins};
-use crate::cli::digest;
+use crate::basics::error::{Error, Fault};
+use crate::basics::event::{Event, Header};
+use crate::basics::settings::Settings;
+use crate::cli::output::digest;
 use crate::cli::program::{Program, simulation};
-use crate::error::{Error, Fault};
-use crate::event::{Event, Header};
+use crate::engine::observer::Observer;
+use crate::engine::plan::Plan;
+use crate::machine::task::Fiber;
+use crate::model::outcome::EndReason;
 use crate::model::{Context, Cursor, Extras};
-use crate::observer::Observer;
-use crate::outcome::EndReason;
-use crate::plan::Plan;
-use crate::settings::Settings;
-use crate::task::Fiber;
 
 /// A state, or the payload of an event.
 pub(super) trait Data: Any + Send {
@@ -39,31 +39,31 @@ impl<T: Clone + Serialize + Send + 'static> Data for T {
 }
 
 /// All that the engine saves of an LP.
-pub(super) struct Lp {
+pub(super) struct LpCopy {
     pub state: Box<dyn Data>,
     pub cursor: Cursor,
 }
 
 /// All that one call of a handler may depend on.
-pub(super) struct Input {
+pub(super) struct CallInput {
     pub header: Header,
     /// The LP and the payload; `None` for `init`.
-    pub operands: Option<(Lp, Box<dyn Data>)>,
+    pub operands: Option<(LpCopy, Box<dyn Data>)>,
 }
 
-impl Clone for Input {
+impl Clone for CallInput {
     fn clone(&self) -> Self {
-        let copy = |(lp, event): &(Lp, Box<dyn Data>)| {
-            (Lp { state: lp.state.copy(), cursor: lp.cursor.clone() }, event.copy())
+        let copy = |(lp, event): &(LpCopy, Box<dyn Data>)| {
+            (LpCopy { state: lp.state.copy(), cursor: lp.cursor.clone() }, event.copy())
         };
         Self { header: self.header, operands: self.operands.as_ref().map(copy) }
     }
 }
 
 /// All that one call of a handler did.
-pub(super) struct Effects {
+pub(super) struct CallEffects {
     /// The LP afterwards, unless the handler failed.
-    pub lp: Result<Lp, Fault>,
+    pub lp: Result<LpCopy, Fault>,
     /// The payload afterwards.
     pub event: Option<Box<dyn Data>>,
     pub sends: Vec<Event<Box<dyn Data>>>,
@@ -80,7 +80,7 @@ pub(super) struct Answer {
 
 pub(super) trait Subject: Sync {
     /// Calls `init` or `handle`.
-    fn call(&self, fiber: &mut Fiber, input: Input) -> Effects;
+    fn call(&self, fiber: &mut Fiber, input: CallInput) -> CallEffects;
 
     fn twins(&self) -> Box<dyn Twins + '_>;
 
@@ -88,11 +88,11 @@ pub(super) trait Subject: Sync {
 }
 
 impl<P: Program> Subject for Plan<P> {
-    fn call(&self, fiber: &mut Fiber, Input { header, operands }: Input) -> Effects {
+    fn call(&self, fiber: &mut Fiber, CallInput { header, operands }: CallInput) -> CallEffects {
         let ((mut lp, event), mut cx) = (operands.unzip(), Context::new(self.rules));
         let ran = fiber.run_guarded(|| match (&mut lp, &event) {
             (Some(lp), Some(event)) => {
-                cx.begin(header.to, header.time, header.order);
+                cx.begin(&header);
                 cx.cursor = lp.cursor.clone();
                 let state = (&mut *lp.state as &mut dyn Any).downcast_mut().expect("this model's state");
                 let event = (&**event as &dyn Any).downcast_ref().expect("this model's event");
@@ -101,7 +101,7 @@ impl<P: Program> Subject for Plan<P> {
             }
             (lp, _) => {
                 let core = self.init_lp(header.to, &mut cx);
-                *lp = Some(Lp { state: Box::new(core.state), cursor: core.cursor });
+                *lp = Some(LpCopy { state: Box::new(core.state), cursor: core.cursor });
             }
         });
         let mut extras = *cx.extras.unwrap_or_default();
@@ -109,7 +109,7 @@ impl<P: Program> Subject for Plan<P> {
             extras.fault.take().map_or(ran, Err).map(|()| lp.expect("a handler that returned has an LP"));
         let erase =
             |sent: Event<P::Event>| Event { header: sent.header, payload: Box::new(sent.payload) as _ };
-        Effects { lp, event, sends: cx.sends.into_iter().map(erase).collect(), extras }
+        CallEffects { lp, event, sends: cx.sends.into_iter().map(erase).collect(), extras }
     }
 
     fn twins(&self) -> Box<dyn Twins + '_> {

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::finding::{Cause, Finding};
 use super::*;
-use crate::cli::digest;
+use crate::cli::output::digest;
 use crate::{Context, Fault, Model, Outcome, Partition};
 
 type Plant = fn(&Planted, &mut State, &Event, &mut Context<Planted>);
@@ -132,7 +132,7 @@ fn planted(plant: Plant) -> Planted {
     }
 }
 
-fn check(model: Planted) -> Result<String, Failure> {
+fn check(model: Planted) -> Result<String, Setback> {
     let (interrupt, until) = (Arc::clone(&model.interrupt), model.default_end());
     let plan = Plan::new(
         Arc::new(model),
@@ -151,7 +151,7 @@ fn check(model: Planted) -> Result<String, Failure> {
 
 fn finding(model: Planted) -> Finding {
     match check(model) {
-        Err(Failure::Found(finding)) => finding,
+        Err(Setback::Found(finding)) => finding,
         other => panic!("{other:?}"),
     }
 }
@@ -269,7 +269,7 @@ fn what_only_another_thread_shows_is_caught_by_the_parallel_run() {
     for (plant, seen) in plants {
         let verdict = check(planted(plant));
         assert!(
-            matches!(&verdict, Err(Failure::Run(error)) if error.to_string().contains(seen)),
+            matches!(&verdict, Err(Setback::Run(error)) if error.to_string().contains(seen)),
             "{verdict:?}"
         );
     }
@@ -308,10 +308,10 @@ fn init_is_checked_too() {
 
 #[test]
 fn a_handler_fault_ends_the_check_as_it_would_a_run() {
-    let failure = |fault| Err(Failure::Run(Error::model(3, 5.0, fault)));
+    let failure = |fault| Err(Setback::Run(Error::model(3, 5.0, fault)));
     assert_eq!(check(planted(|_, _, _, cx| cx.send(8, 1.0, event()))), failure(Fault::BadDestination(8)));
     let panicked = check(planted(|_, _, _, _| panic!("planted")));
-    assert!(matches!(panicked, Err(Failure::Run(Error::Model { lp: 3, fault: Fault::Panic(_), .. }))));
+    assert!(matches!(panicked, Err(Setback::Run(Error::Model { lp: 3, fault: Fault::Panic(_), .. }))));
 }
 
 #[test]
@@ -323,6 +323,6 @@ fn a_stop_ends_the_audit() {
 fn an_interrupt_is_no_pass() {
     assert_eq!(
         check(planted(|model, _, _, _| model.interrupt.store(true, Relaxed))),
-        Err(Failure::Interrupted)
+        Err(Setback::Interrupted)
     );
 }

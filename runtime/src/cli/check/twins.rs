@@ -5,21 +5,21 @@
 use std::any::Any;
 
 use super::kind::Kind;
-use super::sample::{Sample, Suspect};
-use super::subject::{Data, Effects, Input, Lp};
-use crate::cli::digest;
+use super::sample::{Sampler, Suspect};
+use super::subject::{CallEffects, CallInput, Data, LpCopy};
+use crate::basics::error::Error;
+use crate::basics::event::{Event, Header, Key};
+use crate::cli::output::digest;
 use crate::cli::program::Program;
-use crate::error::Error;
-use crate::event::{Event, Header, Key};
-use crate::job::Core;
+use crate::engine::flight::Core;
+use crate::engine::plan::Plan;
+use crate::engine::queue::Queue;
+use crate::machine::task::Fiber;
 use crate::model::Context;
-use crate::plan::Plan;
-use crate::queue::Queue;
-use crate::task::Fiber;
 
 pub(super) enum Pause {
     /// A call and its twin, with the digest of both states. The caller makes them, and gives back their effects.
-    Audit(Box<[Input; 2]>, Option<u64>),
+    Audit(Box<[CallInput; 2]>, Option<u64>),
     Differs(Suspect),
     Rest,
     Over,
@@ -27,10 +27,10 @@ pub(super) enum Pause {
 
 pub(super) trait Twins {
     /// Makes up to `count` calls that the sample does not want.
-    fn advance(&mut self, fiber: &mut Fiber, sample: &mut Sample, count: u64) -> Result<Pause, Error>;
+    fn advance(&mut self, fiber: &mut Fiber, sample: &mut Sampler, count: u64) -> Result<Pause, Error>;
 
     /// Takes the effects of an audited call, which left both states with this digest.
-    fn take_back(&mut self, header: &Header, effects: [Effects; 2], digest: u64);
+    fn take_back(&mut self, header: &Header, effects: [CallEffects; 2], digest: u64);
 
     /// The time of the next call, unless the run is over.
     fn next_time(&mut self) -> Option<f64>;
@@ -76,25 +76,28 @@ impl<'a, P: Program> TwinRuns<'a, P> {
         pair.digest
     }
 
-    fn init_next(&mut self, sample: &mut Sample) -> Result<Option<Pause>, Error> {
+    fn init_next(&mut self, sample: &mut Sampler) -> Result<Option<Pause>, Error> {
         let lp = self.pairs.len() as u32;
-        let header = Header { time: 0, order: 0, sender: lp, to: lp, attempt: 0 };
+        let header = Header::of_init(lp);
         self.pairs.push(Pair { cores: None, agreed_at: 0.0, digest: None });
         if sample.wants(&header, None) {
-            return Ok(Some(Pause::Audit([(); 2].map(|()| Input { header, operands: None }).into(), None)));
+            return Ok(Some(Pause::Audit(
+                [(); 2].map(|()| CallInput { header, operands: None }).into(),
+                None,
+            )));
         }
         self.pairs[lp as usize].cores = Some(self.contexts.each_mut().map(|cx| self.plan.init_lp(lp, cx)));
         self.take_effects(&header)
     }
 
-    fn handle_next(&mut self, sample: &mut Sample) -> Result<Option<Pause>, Error> {
+    fn handle_next(&mut self, sample: &mut Sampler) -> Result<Option<Pause>, Error> {
         let Event { header, payload } = self.queue.next();
         if sample.wants(header, Some(Kind::of(&payload[0], header.sender != header.to))) {
             return Ok(self.queue.pop_before(&Key::NEVER).map(|event| self.lend(event)));
         }
         let (header, pair) = (*header, &mut self.pairs[header.to as usize]);
         for ((core, cx), payload) in pair.cores.iter_mut().flatten().zip(&mut self.contexts).zip(payload) {
-            cx.begin(header.to, header.time, header.order);
+            cx.begin(&header);
             cx.cursor = core.cursor.clone();
             self.plan.model.handle(&mut core.state, payload, cx);
             core.cursor = cx.cursor.clone();
@@ -110,9 +113,9 @@ impl<'a, P: Program> TwinRuns<'a, P> {
         };
         let [core, twin] = self.pairs[header.to as usize].cores.take().expect("one call is lent at a time");
         let [event, twin_event] = payload;
-        let input = |Core { state, cursor }: Core<P::State>, event: P::Event| Input {
+        let input = |Core { state, cursor }: Core<P::State>, event: P::Event| CallInput {
             header,
-            operands: Some((Lp { state: Box::new(state), cursor }, Box::new(event))),
+            operands: Some((LpCopy { state: Box::new(state), cursor }, Box::new(event))),
         };
         Pause::Audit([input(core, event), input(twin, twin_event)].into(), Some(digest))
     }
@@ -139,7 +142,7 @@ impl<'a, P: Program> TwinRuns<'a, P> {
         Ok(None)
     }
 
-    fn run(&mut self, sample: &mut Sample, count: u64) -> Result<Pause, Error> {
+    fn run(&mut self, sample: &mut Sampler, count: u64) -> Result<Pause, Error> {
         for _ in 0..count {
             let pause = match self.pairs.len() < self.plan.rules.lps {
                 true => self.init_next(sample)?,
@@ -159,7 +162,7 @@ fn downcast<T: 'static>(data: Box<dyn Data>) -> T {
 }
 
 impl<P: Program> Twins for TwinRuns<'_, P> {
-    fn advance(&mut self, fiber: &mut Fiber, sample: &mut Sample, count: u64) -> Result<Pause, Error> {
+    fn advance(&mut self, fiber: &mut Fiber, sample: &mut Sampler, count: u64) -> Result<Pause, Error> {
         let mut pause = Ok(Pause::Rest);
         let ran = fiber.run_guarded(|| pause = self.run(sample, count));
         ran.map_err(|fault| {
@@ -168,13 +171,13 @@ impl<P: Program> Twins for TwinRuns<'_, P> {
         pause
     }
 
-    fn take_back(&mut self, header: &Header, [first, twin]: [Effects; 2], digest: u64) {
+    fn take_back(&mut self, header: &Header, [first, twin]: [CallEffects; 2], digest: u64) {
         self.is_stopped |= first.extras.stop;
         for (sent, twin) in first.sends.into_iter().zip(twin.sends) {
             self.queue
                 .push(Event { header: sent.header, payload: [sent.payload, twin.payload].map(downcast) });
         }
-        let core = |lp: Lp| Core { state: downcast(lp.state), cursor: lp.cursor };
+        let core = |lp: LpCopy| Core { state: downcast(lp.state), cursor: lp.cursor };
         let cores = first.lp.ok().zip(twin.lp.ok()).map(|(lp, twin)| [core(lp), core(twin)]);
         self.pairs[header.to as usize] = Pair { cores, agreed_at: header.key().time(), digest: Some(digest) };
     }

@@ -3,7 +3,7 @@
 
 use super::facts::Facts;
 use super::text::{bytes, number, percent, seconds};
-use crate::insight::WorkerInsight;
+use crate::model::insight::WorkerInsight;
 
 /// A share of the workers' time that is worth advice.
 const NOTABLE: f64 = 0.2;

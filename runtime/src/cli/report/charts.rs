@@ -3,8 +3,8 @@
 use super::facts::Facts;
 use super::svg::{self, Axis, Ink, Scale, Series};
 use super::text::{bytes, number, percent, seconds};
-use crate::cli::summary::time_shares;
-use crate::insight::{Sample, WorkerInsight};
+use crate::cli::output::summary::time_shares;
+use crate::model::insight::{Sample, WorkerInsight};
 
 /// Rates are taken over about this many intervals, since events commit in bursts.
 const INTERVALS: usize = 48;

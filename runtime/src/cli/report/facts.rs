@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
-use crate::cli::summary::time_shares;
-use crate::cli::values;
-use crate::insight::{Insight, WorkerInsight};
+use crate::cli::options::values;
+use crate::cli::output::summary::time_shares;
+use crate::model::insight::{Insight, WorkerInsight};
 
 pub(super) struct Facts<'a> {
     /// The run's JSON object.

@@ -14,8 +14,8 @@ use serde_json::Value;
 
 use self::facts::Facts;
 use self::text::{bytes, counted, escape, number, percent, seconds};
-use super::summary::way_of_running;
-use crate::insight::Insight;
+use crate::cli::output::summary::way_of_running;
+use crate::model::insight::Insight;
 
 const STYLE: &str = include_str!("style.css");
 

@@ -1,7 +1,7 @@
 use serde_json::json;
 
 use super::*;
-use crate::insight::{Sample, WorkerInsight};
+use crate::model::insight::{Sample, WorkerInsight};
 
 /// A run of one second on four workers, about which there is nothing to say.
 fn healthy() -> (Value, Insight) {

@@ -1,0 +1,174 @@
+//! Why a run fails.
+
+use std::backtrace::Backtrace;
+use std::fmt;
+use std::io::Write;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::basics::event::MAX_DEPTH;
+
+/// Why a run was refused or did not finish.
+#[derive(Clone, Debug, PartialEq, thiserror::Error, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Error {
+    /// A setting has a value that makes no sense. Nothing ran.
+    #[error("invalid {name}: {reason}")]
+    #[non_exhaustive]
+    Setting {
+        /// The setting, spelled as its command-line flag without the dashes.
+        name: String,
+        /// What is wrong with it.
+        reason: String,
+    },
+    /// This machine or build lacks something that the settings ask for. Nothing ran.
+    #[error("{0}")]
+    Unavailable(String),
+    /// A handler failed in an event that the sequential run also reaches.
+    #[error("LP {lp} at time {time}: {fault}{scene}")]
+    #[non_exhaustive]
+    Model {
+        /// The LP whose handler failed.
+        lp: usize,
+        /// The time of the event.
+        time: f64,
+        /// What it did.
+        fault: Fault,
+        #[doc(hidden)]
+        #[serde(default)]
+        scene: Scene,
+    },
+    /// The states and pending events do not fit in the memory limit, even with no speculation.
+    #[error("the committed states and events need more than the memory limit of {} MiB", *limit as f64 / 1048576.0)]
+    #[non_exhaustive]
+    OutOfMemory {
+        /// The limit in bytes.
+        limit: u64,
+    },
+    /// The system failed the run: a write, a thread, another rank, or a panic outside any handler.
+    #[error("{0}")]
+    System(String),
+}
+
+impl Error {
+    /// A bad value for the setting or model parameter `name`.
+    pub fn setting(name: &str, reason: impl Into<String>) -> Self {
+        Self::Setting { name: name.to_owned(), reason: reason.into() }
+    }
+
+    /// Of two errors, the one that a sequential run meets first, as far as that can be told.
+    pub(crate) fn or_earlier(self, other: Self) -> Self {
+        match (&self, &other) {
+            (Self::Model { lp, time, .. }, Self::Model { lp: other_lp, time: other_time, .. })
+                if (other_time, other_lp) < (time, lp) =>
+            {
+                other
+            }
+            _ => self,
+        }
+    }
+
+    pub(crate) fn model(lp: u32, time: f64, fault: Fault) -> Self {
+        Self::Model { lp: lp as usize, time, fault, scene: Scene::default() }
+    }
+
+    /// What Rust's own hook would have added for a handler's panic, in whole lines.
+    pub(crate) fn backtrace(&self) -> String {
+        match self {
+            Self::Model { lp, fault: Fault::Panic(_) | Fault::Unsaved(_), scene, .. } => scene
+                .backtrace
+                .iter()
+                .map(|trace| format!("stack backtrace of the panic in LP {lp}:\n{trace}"))
+                .collect(),
+            _ => String::new(),
+        }
+    }
+
+    pub(crate) fn show_backtrace(&self) {
+        let _ = std::io::stderr().write_all(self.backtrace().as_bytes());
+    }
+}
+
+/// What else is known of a fault. It has no part in comparing errors.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Scene {
+    /// The event and its sender, where the model lets events be shown.
+    pub(crate) event: Option<Box<str>>,
+    #[serde(skip)]
+    pub(crate) backtrace: Option<Arc<Backtrace>>,
+}
+
+impl PartialEq for Scene {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl fmt::Display for Scene {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.event.iter().try_for_each(|event| write!(f, "\n  event: {event}"))
+    }
+}
+
+impl fmt::Debug for Scene {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.event.fmt(f)
+    }
+}
+
+/// What a handler did wrong.
+#[derive(Clone, Debug, PartialEq, thiserror::Error, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Fault {
+    /// It panicked, with this message and place.
+    #[error("the handler panicked: {0}")]
+    Panic(String),
+    /// It sent an event with this negative or NaN delay.
+    #[error("sent an event with the delay {0}; a delay must be 0 or more")]
+    BadDelay(f64),
+    /// It sent an event to this LP, which does not exist.
+    #[error("sent an event to LP {0}, which does not exist")]
+    BadDestination(usize),
+    /// It ran out of stack.
+    #[error("the handler overflowed its stack; end the recursion or raise stack-size")]
+    StackOverflow,
+    /// It asked for this many bytes at once, and the system refused.
+    #[error("the handler could not allocate {0} bytes")]
+    Allocation(usize),
+    /// It extended a chain of a million events that never advanced time.
+    #[error("a chain of zero-delay events reached the limit of {MAX_DEPTH} without advancing time")]
+    ZeroDelayCycle,
+    /// It sent more events at once than fit in the memory limit.
+    #[error("sent more events at once than fit in the memory limit")]
+    TooManySends,
+    /// It sent to another LP sooner than [`Model::lookahead`](crate::Model::lookahead) allows.
+    #[error("sent an event to LP {to} with the delay {delay}, below the declared lookahead of {lookahead}")]
+    #[non_exhaustive]
+    BelowLookahead {
+        /// The receiver.
+        to: usize,
+        /// The delay of the send.
+        delay: f64,
+        /// What the model declared.
+        lookahead: f64,
+    },
+    /// It extended a chain of a million events with this delay, which is too small to change a time so large.
+    #[error(
+        "the delay {0:e} is lost to rounding at this time, so {MAX_DEPTH} events in a row did not advance it; \
+         use a longer delay, or start the model's clock nearer 0"
+    )]
+    DelayLost(f64),
+    /// Its state could not be saved before the event, because `Clone` panicked with this message.
+    #[error(
+        "the state's Clone panicked, and a parallel run must be able to clone any state that commits: {0}"
+    )]
+    Unsaved(String),
+}
+
+impl Fault {
+    /// What this is if it came from a state's `Clone`, and not from a handler.
+    pub(crate) fn in_clone(self) -> Self {
+        if let Self::Panic(message) = self { Self::Unsaved(message) } else { self }
+    }
+}

@@ -1,0 +1,134 @@
+//! Events, and the total order in which they commit.
+
+use serde::{Deserialize, Serialize};
+
+use tickwarp_asm::cpu::in_register;
+
+/// The low bits of [`Key::order`], which count the sender's sends. The zero-delay depth is above them.
+pub(crate) const SEND_BITS: u32 = 44;
+
+/// The longest chain of events that may follow one another without time advancing.
+pub(crate) const MAX_DEPTH: u64 = 1_000_000;
+
+/// An event's place in the order. No part of it depends on the schedule.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct Key {
+    /// The bits of a non-negative `f64`, which sort as the number does.
+    pub time: u64,
+    /// The zero-delay depth, then the sender's send count, from 1.
+    pub order: u64,
+    pub sender: u32,
+}
+
+impl Key {
+    pub const FIRST: Self = Self { time: 0, order: 0, sender: 0 };
+    /// After every event.
+    pub const NEVER: Self = Self { time: f64::INFINITY.to_bits(), order: 0, sender: 0 };
+
+    /// The place of an LP's `init`: before every event.
+    pub fn of_init(lp: u32) -> Self {
+        Self { sender: lp, ..Self::FIRST }
+    }
+
+    /// After every event at or before `time`.
+    pub fn after(time: f64) -> Self {
+        Self { time: time.to_bits(), order: u64::MAX, sender: 0 }.min(Self::NEVER)
+    }
+
+    /// Before every event at or after `time`.
+    pub fn before(time: f64) -> Self {
+        Self { time: time.to_bits(), ..Self::FIRST }
+    }
+
+    /// How many zero delays in a row led to the event.
+    pub fn depth(self) -> u32 {
+        (self.order >> SEND_BITS) as u32
+    }
+
+    /// After every event of this time and depth, and at or before all that they can send.
+    pub fn next_depth(self) -> Self {
+        Self { time: self.time, order: u64::from(self.depth() + 1) << SEND_BITS, sender: 0 }
+    }
+
+    /// The lowest key above this one.
+    pub fn next(self) -> Self {
+        Self { sender: self.sender + 1, ..self }
+    }
+
+    pub fn time(self) -> f64 {
+        f64::from_bits(self.time)
+    }
+}
+
+/// All of an event but its payload. It names one send exactly, so it is also the anti-message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct Header {
+    pub time: u64,
+    pub order: u64,
+    pub sender: u32,
+    /// The receiver: its LP number when sent, and its slot (see `partition`) once routed.
+    pub to: u32,
+    /// Tells a cancelled send from its replacement, which has the same key. Outside Time Warp
+    /// nothing is cancelled, and a shard keeps the receiver's index among its LPs here.
+    pub attempt: u32,
+}
+
+impl Header {
+    /// What stands for an event in an LP's `init`.
+    pub fn of_init(lp: u32) -> Self {
+        Self { time: 0, order: 0, sender: lp, to: lp, attempt: 0 }
+    }
+
+    /// A copy of a header that has just been written. See [`in_register`].
+    #[inline(always)]
+    pub fn word_by_word(&self) -> Self {
+        let narrow = |value: u32| in_register(value.into()) as u32;
+        Self {
+            time: in_register(self.time),
+            order: in_register(self.order),
+            sender: narrow(self.sender),
+            to: narrow(self.to),
+            attempt: narrow(self.attempt),
+        }
+    }
+
+    #[inline]
+    pub fn key(&self) -> Key {
+        Key { time: self.time, order: self.order, sender: self.sender }
+    }
+
+    /// `self.key() < key`, with the one comparison that nearly always decides it first.
+    #[inline]
+    pub fn is_before(&self, key: &Key) -> bool {
+        self.time < key.time || (self.time == key.time && (self.order, self.sender) < (key.order, key.sender))
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Event<E> {
+    pub header: Header,
+    pub payload: E,
+}
+
+impl<E> Event<E> {
+    #[inline(always)]
+    pub fn word_by_word(self) -> Self {
+        Self { header: self.header.word_by_word(), payload: self.payload }
+    }
+}
+
+/// What one worker sends to another. Each pair of workers keeps its messages in order.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Message<E> {
+    Event(Event<E>),
+    Anti(Header),
+}
+
+impl<E> Message<E> {
+    pub fn header(&self) -> &Header {
+        match self {
+            Self::Event(event) => &event.header,
+            Self::Anti(header) => header,
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! A sweep as text.
+
+use super::sweep::{Point, Sweep};
+use crate::basics::settings::Backend;
+
+pub(in crate::cli) fn backend_name(backend: Backend) -> &'static str {
+    if backend == Backend::Kmod { "kmod" } else { "signal" }
+}
+
+pub(super) fn threads(count: usize) -> String {
+    format!("{count} thread{}", if count == 1 { "" } else { "s" })
+}
+
+fn cell(point: &Point) -> String {
+    if point.keeps_up() { format!("{:.1}%", point.overhead * 100.0) } else { "overrun".into() }
+}
+
+fn line(first: &str, cells: impl Iterator<Item = String>) -> String {
+    cells.fold(format!("{first:>12}"), |line, cell| format!("{line}{cell:>13}"))
+}
+
+/// The table, the costs and the recommendation for a budget in percent.
+pub(super) fn describe(sweep: &Sweep, percent: f64) -> String {
+    let mut lines = vec![line("period", sweep.thread_counts.iter().copied().map(threads))];
+    lines.extend(
+        sweep.rows.iter().map(|row| line(&format!("{} µs", row.period_us), row.points.iter().map(cell))),
+    );
+    if let Some(tick) = sweep.tick_us() {
+        lines.push(format!("  A tick costs {tick:.1} µs."));
+    }
+    lines.push(match sweep.doorbell {
+        Some(bell) => {
+            format!(
+                "  A doorbell costs the sender {:.1} µs and arrives after {:.1} µs.",
+                bell.ring, bell.latency
+            )
+        }
+        None => "  The doorbell was not measured: that takes two free CPUs.".into(),
+    });
+    lines.push(match (sweep.recommendation(percent / 100.0), sweep.calibration(percent / 100.0)) {
+        (Some(period), _) => {
+            format!("  Recommended: --tick-us {period}, the shortest period within {percent}%.")
+        }
+        (None, Some(estimate)) => format!(
+            "  No period is within {percent}%. Runs will use {} µs, going by the cost of a tick.",
+            estimate.period
+        ),
+        (None, None) => {
+            format!("  No period is within {percent}%: the ticks overran all. Try longer --periods.")
+        }
+    });
+    if sweep.was_disturbed {
+        lines.push(
+            "  Warning: other programs were using the CPUs. Calibrate again on a quiet machine.".into(),
+        );
+    }
+    lines.join("\n")
+}

@@ -1,0 +1,9 @@
+//! From a parsed command to its work, in one process or as one of several ranks.
+
+pub(crate) mod doctor;
+pub(crate) mod launcher;
+#[cfg(feature = "mpi")]
+pub(crate) mod ranks;
+pub(crate) mod run;
+pub(crate) mod runnable;
+pub(crate) mod signals;

@@ -1,0 +1,194 @@
+//! Parsing a model's command line, laid over its config file.
+//!
+//! Each key is spelled as a flag and goes through the same parser. So the keys, their checks and
+//! their exclusions are exactly those of the flags, for a user's model too.
+
+use std::ffi::OsString;
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+use clap::error::ErrorKind;
+use clap::{Arg, ArgMatches, Command};
+use serde_json::Value;
+
+use super::config;
+use super::flags::is_given;
+use super::spelling::{self, find_flag, is_key, is_switch};
+use crate::basics::error::Error;
+use crate::cli::failure::Failure;
+
+pub(crate) struct Arguments {
+    pub command: Command,
+    pub matches: ArgMatches,
+    /// The flags typed and those that the file added.
+    pub words: Vec<OsString>,
+    file: PathBuf,
+    keys_from_file: Vec<String>,
+}
+
+/// A key of the file, and its spelling as a flag.
+type Entry = (String, Vec<OsString>);
+
+impl Arguments {
+    /// `typed` is what follows the model's name.
+    pub fn parse(command: Command, model: &str, typed: &[OsString]) -> Result<Self, Failure> {
+        let mut command = command.no_binary_name(true);
+        command.build();
+        let (typed, switched_off) = normalise(&command, typed);
+        try_incomplete(&mut command, &typed)?;
+        let given = command.clone().ignore_errors(true).try_get_matches_from(&typed)?;
+        let file = given.get_one::<PathBuf>("config").cloned();
+        let mut entries = match &file {
+            Some(file) => read_entries(&mut command, file, model, &given)?,
+            None => Vec::new(),
+        };
+        entries.retain(|(key, words)| {
+            !switched_off.contains(key) && try_incomplete(&mut command, &[&typed[..], words].concat()).is_ok()
+        });
+
+        let file = file.unwrap_or_default();
+        let words: Vec<OsString> =
+            entries.iter().flat_map(|(_, words)| words).chain(&typed).cloned().collect();
+        match command.try_get_matches_from_mut(&words) {
+            Ok(matches) => {
+                let keys_from_file = entries.into_iter().map(|(key, _)| key).collect();
+                Ok(Self { command, matches, words, file, keys_from_file })
+            }
+            Err(missing) => {
+                let mut lacks_the_same = |words: &[OsString]| {
+                    let error = command.try_get_matches_from_mut([words, &typed].concat()).err();
+                    error.is_some_and(|error| gist(&error) == gist(&missing))
+                };
+                let typed_is_at_fault = lacks_the_same(&[]);
+                match entries.iter().find(|(_, words)| !typed_is_at_fault && lacks_the_same(words)) {
+                    Some((key, _)) => Err(bad_key(&file, key, gist(&missing))),
+                    None => Err(missing.into()),
+                }
+            }
+        }
+    }
+
+    /// Whether the flag `--key` was typed, as against defaulted or read from the file.
+    pub fn is_typed(&self, key: &str) -> bool {
+        !self.is_from_file(key)
+            && find_flag(&self.command, key)
+                .is_some_and(|flag| is_given(&self.matches, flag.get_id().as_str()))
+    }
+
+    fn is_from_file(&self, key: &str) -> bool {
+        self.keys_from_file.iter().any(|known| known == key)
+    }
+
+    /// Makes a refused setting name the place where it was set.
+    pub fn locate(&self, failure: Failure) -> Failure {
+        match &failure {
+            Failure::Run(Error::Setting { name, reason }) if self.is_from_file(name) => {
+                bad_key(&self.file, name, reason)
+            }
+            // The engine speaks of LPs whatever the model's flag for them is called.
+            Failure::Run(error @ Error::Setting { name, .. }) if find_flag(&self.command, name).is_none() => {
+                Failure::Usage(error.to_string())
+            }
+            _ => failure,
+        }
+    }
+}
+
+/// Ties negative numbers to their flags, in more spellings than clap knows, and resolves
+/// `--switch=true` and `--switch=false`. Also gives the switches that were turned off.
+fn normalise(command: &Command, typed: &[OsString]) -> (Vec<OsString>, Vec<String>) {
+    let (mut words, mut switched_off) = (Vec::new(), Vec::new());
+    let mut typed = typed.iter().peekable();
+    while let Some(word) = typed.next() {
+        let long = word.to_str().and_then(|word| word.strip_prefix("--")).unwrap_or_default();
+        let (key, value) = long.split_once('=').map_or((long, None), |(key, value)| (key, Some(value)));
+        match (find_flag(command, key), value) {
+            (Some(flag), Some("true")) if is_switch(flag) => words.push(format!("--{key}").into()),
+            (Some(flag), Some("false")) if is_switch(flag) => switched_off.push(key.to_owned()),
+            (Some(flag), None) if flag.get_num_args().is_some_and(|range| range.max_values() == 1) => {
+                words.push(match typed.next_if(|next| next.to_str().is_some_and(is_negative)) {
+                    Some(number) => format!("--{key}={}", number.display()).into(),
+                    None => word.clone(),
+                });
+            }
+            _ => words.push(word.clone()),
+        }
+    }
+    (words, switched_off)
+}
+
+fn is_negative(word: &str) -> bool {
+    word.strip_prefix('-').is_some_and(|rest| {
+        rest.starts_with(|first: char| first.is_ascii_digit() || first == '.') || rest.parse::<f64>().is_ok()
+    })
+}
+
+/// Checks words that others may yet complete.
+fn try_incomplete(command: &mut Command, words: &[OsString]) -> Result<(), clap::Error> {
+    match command.try_get_matches_from_mut(words) {
+        Err(error) if error.kind() != ErrorKind::MissingRequiredArgument => Err(error),
+        _ => Ok(()),
+    }
+}
+
+/// Checks the whole file, and gives what it has to add to the flags in `typed`.
+fn read_entries(
+    command: &mut Command,
+    file: &Path,
+    model: &str,
+    typed: &ArgMatches,
+) -> Result<Vec<Entry>, Failure> {
+    let (mut entries, mut so_far) = (Vec::new(), Vec::new());
+    for (key, mut value) in config::read(file, model).map_err(Failure::Usage)? {
+        let Some(flag) = find_flag(command, &key).filter(|flag| is_key(flag)).cloned() else {
+            let advice = advise(command, &key, &value);
+            return Err(Failure::Usage(format!("{}: unknown key `{key}`; {advice}", file.display())));
+        };
+        let spell = |value: &Value| spelling::words(&flag, value).map_err(|cause| bad_key(file, &key, cause));
+        so_far.extend(spell(&value)?);
+        try_incomplete(command, &so_far).map_err(|error| bad_key(file, &key, gist(&error)))?;
+        if is_given(typed, flag.get_id().as_str()) {
+            // A flag replaces the file's value, but only the named entries of a table.
+            let Value::Object(table) = &mut value else { continue };
+            for entry in typed.get_raw(flag.get_id().as_str()).into_iter().flatten() {
+                table.shift_remove(entry.to_string_lossy().split('=').next().unwrap_or_default());
+            }
+        }
+        let words = spell(&value)?;
+        if !words.is_empty() {
+            entries.push((key, words));
+        }
+    }
+    Ok(entries)
+}
+
+fn advise(command: &Command, unknown: &str, value: &Value) -> String {
+    let spelled = unknown.trim_start_matches('-').to_lowercase().replace('_', "-");
+    let keys = command.get_arguments().filter(|flag| is_key(flag)).filter_map(Arg::get_long);
+    let nearest = keys
+        .chain(config::HEADER_KEYS)
+        .map(|key| (strsim::jaro_winkler(&spelled, key), key))
+        .max_by(|a, b| a.0.total_cmp(&b.0));
+    match nearest {
+        _ if config::stray_character(unknown).is_some() => {
+            format!("it has {}", config::stray_character(unknown).unwrap_or_default())
+        }
+        _ if spelled == "version" => "did you mean `format`?".into(),
+        Some((likeness, key)) if likeness > 0.8 && (!value.is_object() || key == "cost") => {
+            format!("did you mean `{key}`?")
+        }
+        _ if value.is_object() => format!("keys go at the top level, without a [{unknown}] line"),
+        _ => "the keys are the flags that --help lists, without the dashes".into(),
+    }
+}
+
+fn bad_key(file: &Path, key: &str, reason: impl Display) -> Failure {
+    Failure::Usage(format!("{}: key `{key}`: {reason}", file.display()))
+}
+
+/// The first paragraph of clap's message, on one line.
+pub(crate) fn gist(error: &clap::Error) -> String {
+    let message = error.to_string();
+    let lines = message.trim_start_matches("error: ").lines().take_while(|line| !line.is_empty());
+    lines.map(str::trim).collect::<Vec<_>>().join(" ")
+}

@@ -1,0 +1,62 @@
+//! The configuration that a run really had, in a form that `--config` takes back.
+
+use std::any::TypeId;
+use std::ffi::OsStr;
+
+use clap::Arg;
+use serde_json::Value;
+
+use super::arguments::Arguments;
+use super::config::{Table, real};
+use super::exact;
+use super::flags::{QUIET_ID, SYNC_ID, is_given};
+use super::spelling::{self, is_key, is_list, is_switch};
+use super::values::cost_table;
+use crate::basics::settings::{Executor, Settings};
+
+/// Left out, so that repeating a run overwrites none of its files.
+const NOT_SAVED: [&str; 6] = ["config", "json", "output", "report", "trace", "record-profile"];
+
+/// Defaults are spelled out, so that a release that changes one still repeats the run.
+pub(crate) fn configuration(arguments: &Arguments, settings: &Settings) -> Table {
+    let mut parser = arguments.command.clone();
+    let mut table = Table::new();
+    for flag in arguments.command.get_arguments().filter(|flag| is_key(flag) && flag.get_id() != QUIET_ID) {
+        let Some(key) = flag.get_long().filter(|key| !NOT_SAVED.contains(key)) else { continue };
+        let given = is_given(&arguments.matches, flag.get_id().as_str());
+        let value = match (key, &settings.executor) {
+            ("end", _) => real(settings.until),
+            ("sequential", executor) => (*executor == Executor::Sequential).into(),
+            ("workers", Executor::Threads(_)) => settings.cores().into(),
+            _ if flag.get_id() == SYNC_ID && settings.why_optimistic().is_some() => "optimistic".into(),
+            ("cost", Executor::Testbed(testbed)) => cost_table(testbed.costs).into(),
+            _ if is_switch(flag) => given.into(),
+            _ => {
+                let raw = arguments.matches.get_raw(flag.get_id().as_str()).into_iter().flatten();
+                let mut values = raw.map(|raw| typed(flag, raw));
+                let Some(first) = values.next() else { continue };
+                if is_list(flag) { [first].into_iter().chain(values).collect() } else { first }
+            }
+        };
+        // A default that the parser would refuse here, such as the testbed's on real cores, had no effect.
+        let mut applies =
+            |words| parser.try_get_matches_from_mut([arguments.words.clone(), words].concat()).is_ok();
+        if given || spelling::words(flag, &value).is_ok_and(&mut applies) {
+            table.insert(key.to_owned(), value);
+        }
+    }
+    exact::protect(&mut table);
+    table
+}
+
+/// A number where that loses nothing, and otherwise the text.
+fn typed(flag: &Arg, raw: &OsStr) -> Value {
+    let text = raw.to_string_lossy();
+    let is_real = flag.get_value_parser().type_id() == TypeId::of::<f64>();
+    match (text.parse::<serde_json::Number>(), text.parse::<f64>()) {
+        (_, Ok(number)) if is_real => real(number),
+        (Ok(whole), _) if !whole.is_f64() => whole.into(),
+        (_, Ok(number)) if number.to_string() == text => real(number),
+        _ => text.into(),
+    }
+}

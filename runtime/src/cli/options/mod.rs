@@ -1,0 +1,9 @@
+//! From words and config files to settings, and back.
+
+pub(crate) mod arguments;
+pub(crate) mod config;
+pub(crate) mod effective;
+pub(crate) mod exact;
+pub(crate) mod flags;
+pub(crate) mod spelling;
+pub(crate) mod values;

@@ -1,0 +1,66 @@
+//! A key and its value, spelled as command-line words.
+
+use std::ffi::OsString;
+
+use clap::{Arg, ArgAction, Command};
+use serde_json::Value;
+
+pub(crate) fn find_flag<'a>(command: &'a Command, key: &str) -> Option<&'a Arg> {
+    command.get_arguments().find(|flag| flag.get_long() == Some(key))
+}
+
+/// A flag that is given or not, and takes no value.
+pub(crate) fn is_switch(flag: &Arg) -> bool {
+    matches!(flag.get_action(), ArgAction::SetTrue | ArgAction::SetFalse)
+}
+
+/// Whether a config file can set it: all flags but `--help` and `--version`.
+pub(crate) fn is_key(flag: &Arg) -> bool {
+    is_switch(flag) || matches!(flag.get_action(), ArgAction::Set | ArgAction::Append | ArgAction::Count)
+}
+
+/// The words that give `flag` this value. A table becomes one `NAME=VALUE` for each entry.
+pub(crate) fn words(flag: &Arg, value: &Value) -> Result<Vec<OsString>, String> {
+    let name = format!("--{}", flag.get_long().unwrap_or_default());
+    if is_switch(flag) {
+        let on = value.as_bool().ok_or("expected true or false, without quotes")?;
+        return Ok(vec![name.into(); on.into()]);
+    }
+    if matches!(flag.get_action(), ArgAction::Count) {
+        let count = text(value)?.parse::<u8>().map_err(|_| "expected a count from 0 to 255")?;
+        return Ok(vec![name.into(); count.into()]);
+    }
+    let texts: Vec<String> = match value {
+        Value::Array(items) if is_list(flag) => items.iter().map(text).collect(),
+        Value::Object(table) if is_list(flag) => {
+            table.iter().map(|(entry, value)| Ok(format!("{entry}={}", text(value)?))).collect()
+        }
+        _ => text(value).map(|text| vec![text]),
+    }?;
+    Ok(match flag.get_value_delimiter() {
+        _ if texts.is_empty() => Vec::new(),
+        Some(delimiter) => vec![format!("{name}={}", texts.join(&delimiter.to_string())).into()],
+        None if takes_several(flag) => [name].into_iter().chain(texts).map(OsString::from).collect(),
+        None => texts.iter().map(|text| format!("{name}={text}").into()).collect(),
+    })
+}
+
+pub(crate) fn is_list(flag: &Arg) -> bool {
+    matches!(flag.get_action(), ArgAction::Append)
+        || flag.get_value_delimiter().is_some()
+        || takes_several(flag)
+}
+
+fn takes_several(flag: &Arg) -> bool {
+    flag.get_num_args().is_some_and(|range| range.max_values() > 1)
+}
+
+fn text(value: &Value) -> Result<String, String> {
+    match value {
+        Value::String(text) => Ok(text.clone()),
+        // This prints 1e6 as 1000000, which a flag for a whole number takes too.
+        Value::Number(number) if number.is_f64() => Ok(number.as_f64().unwrap_or_default().to_string()),
+        Value::Number(_) | Value::Bool(_) => Ok(value.to_string()),
+        _ => Err(format!("expected one number or string, not {value}")),
+    }
+}

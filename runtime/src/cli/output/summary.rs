@@ -1,0 +1,241 @@
+//! The readable account of a run, drawn from its JSON object so that the two cannot disagree.
+
+use serde_json::Value;
+
+type Row = (String, String);
+
+pub(crate) fn of(run: &Value) -> String {
+    let (model, seed) = (figure(&run["model"]), &run["config"]["seed"]);
+    let title = format!("{model}, seed {seed}, {}", machine(run));
+    let sections = match run.get("replications") {
+        None => vec![(title, engine_rows(run)), ("results".into(), result_rows(&run["results"]))],
+        Some(all) => {
+            let mut first = run.clone();
+            first["end_reason"] = all["runs"][0]["end_reason"].clone();
+            vec![(title, engine_rows(&first)), replication_section(run, all)]
+        }
+    };
+    let rows = sections.iter().flat_map(|(_, rows)| rows);
+    let width = rows.map(|(label, _)| label.chars().count()).max().unwrap_or(0);
+    let mut text = String::new();
+    for (title, rows) in sections.iter().filter(|(_, rows)| !rows.is_empty()) {
+        text += &format!("{title}\n");
+        text.extend(rows.iter().map(|(label, value)| format!("  {label:width$}  {value}\n")));
+    }
+    text
+}
+
+fn running_on(count: u64, noun: &str) -> String {
+    format!("on {count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+fn machine(run: &Value) -> String {
+    let config = &run["config"];
+    match (config["virtual-cores"].as_u64(), config["workers"].as_u64()) {
+        (Some(cores), _) => running_on(cores, "virtual core") + " (modelled)",
+        (_, Some(workers)) => match run["ranks"].as_u64() {
+            Some(ranks) => running_on(workers, "worker") + &format!(" in each of {ranks} ranks"),
+            None if run["ran"]["chose_workers"] == true && workers > 1 => {
+                format!("on up to {workers} workers")
+            }
+            None => running_on(workers, "worker"),
+        },
+        _ => "sequential".into(),
+    }
+}
+
+/// Such as "in safe windows on 2 workers, for 98% of the time".
+pub(crate) fn way_of_running(run: &Value) -> String {
+    let (ran, workers) = (&run["ran"], run["ran"]["workers"].as_u64().unwrap_or(1));
+    let way = ran["way"].as_str().unwrap_or_default();
+    let on = running_on(workers, "worker");
+    let how = match way {
+        "windows" => format!("in safe windows {on}"),
+        "time_warp" => format!("by Time Warp {on}"),
+        "in_turn" => format!("one event at a time {on}"),
+        _ => "alone".into(),
+    };
+    let all: f64 =
+        ran["seconds"].as_object().into_iter().flatten().filter_map(|(_, seconds)| seconds.as_f64()).sum();
+    match ran["seconds"][way].as_f64().unwrap_or(all) / all {
+        share @ ..0.995 => format!("{how}, for {:.0}% of the time", 100.0 * share),
+        _ => how,
+    }
+}
+
+/// The parts of the workers' time, by their keys.
+pub(crate) fn time_shares(run: &Value) -> Vec<(&str, f64)> {
+    let parts = run["worker_seconds"].as_object().into_iter().flatten();
+    let parts: Vec<(&str, f64)> =
+        parts.map(|(what, seconds)| (&**what, seconds.as_f64().unwrap_or(0.0))).collect();
+    let all = parts.iter().map(|(_, seconds)| seconds).sum::<f64>().max(f64::MIN_POSITIVE);
+    parts.into_iter().map(|(what, seconds)| (what, seconds / all)).collect()
+}
+
+fn engine_rows(run: &Value) -> Vec<Row> {
+    let show = |key: &str| figure(&run[key]);
+    let real = |key: &str| run[key].as_f64().unwrap_or(f64::NAN);
+    let rough = |key: &str| significant(real(key), 3);
+    let is_modelled = run.get("modelled_seconds").is_some();
+    let modelled = if is_modelled { " (modelled)" } else { "" };
+    let mut rows = Vec::new();
+    let mut row = |label: &str, value: String| rows.push((label.to_owned(), value));
+
+    let why = match run["end_reason"].as_str() {
+        Some("end_time") => "reached the end time",
+        Some("drained") => "no event is left",
+        Some("stopped") => "the model stopped the run",
+        _ => "interrupted; these figures cover what had committed",
+    };
+    row("ended", format!("at time {}: {why}", show("time")));
+    row("committed", format!("{} events", show("committed")));
+    if is_modelled {
+        row("modelled time", format!("{} s", rough("modelled_seconds")));
+        row("wall time", format!("{} s, to run the testbed", rough("wall_seconds")));
+    } else {
+        row(
+            "wall time",
+            format!("{} s, {} events/s", rough("wall_seconds"), grouped(real("events_per_second") as u64)),
+        );
+    }
+    if run["config"]["sequential"] != true {
+        row("ran", way_of_running(run));
+        row("why", figure(&run["ran"]["why"]));
+        row(
+            "speed-up",
+            format!("about {} times a sequential run (estimated)", significant(real("estimated_speedup"), 2)),
+        );
+        let shares = time_shares(run).into_iter().filter(|(_, share)| *share >= 0.005);
+        let shares: Vec<String> =
+            shares.map(|(what, share)| format!("{:.0}% {what}", 100.0 * share)).collect();
+        row("workers' time", format!("{}{modelled}", shares.join(", ")));
+        let (percent, executed, rollbacks) =
+            (100.0 * real("efficiency"), show("executed"), show("rollbacks"));
+        row("efficiency", format!("{percent:.1}% of {executed} executed, {rollbacks} rollbacks{modelled}"));
+        let [tick, doorbell, polled] =
+            ["tick", "doorbell", "platform_return"].map(|key| figure(&run["preemptions"][key]));
+        row(
+            "preemptions",
+            format!("{tick} by tick, {doorbell} by doorbell, {polled} on platform return{modelled}"),
+        );
+        row("backend", show("backend"));
+    }
+    if real("rank_messages") > 0.0 {
+        row("messages", format!("{} between ranks{modelled}", show("rank_messages")));
+    }
+    if real("peak_memory_bytes") > 0.0 {
+        row("peak heap", format!("{} MiB", significant(real("peak_memory_bytes") / 1048576.0, 3)));
+    }
+    for (key, label, unit) in [
+        ("modelled_joules", "modelled energy", "J"),
+        ("modelled_peak_watts", "modelled peak power", "W"),
+        ("measured_joules", "measured energy", "J"),
+    ] {
+        if run.get(key).is_some() {
+            row(label, format!("{} {unit}", rough(key)));
+        }
+    }
+    if let Some(cores) = run["final_mhz"].as_array() {
+        let each: Vec<String> = cores.iter().map(Value::to_string).collect();
+        row("final frequencies", format!("{} MHz{modelled}", each.join(" ")));
+    }
+    row("digest", show("digest"));
+    rows
+}
+
+fn result_rows(results: &Value) -> Vec<Row> {
+    match results {
+        Value::Object(table) => table.iter().map(|(name, value)| (name.clone(), figure(value))).collect(),
+        other => vec![("value".into(), figure(other))],
+    }
+}
+
+fn replication_section(run: &Value, all: &Value) -> (String, Vec<Row>) {
+    let mut rows = vec![(
+        "replications".to_owned(),
+        match run["end_reason"] == "interrupted" {
+            true => format!("{} of {}, then interrupted", all["count"], run["config"]["replications"]),
+            false => format!("{}, from seed {} up", all["count"], run["config"]["seed"]),
+        },
+    )];
+    for (name, interval) in all["results"].as_object().into_iter().flatten() {
+        let mut text = figure(&interval["mean"]);
+        if let Some(half_width) = interval["half_width"].as_f64() {
+            text += &format!(" ± {}", significant(half_width, 3));
+        }
+        if interval["count"] == 0 {
+            text = "not a finite number in any of them".into();
+        } else if interval["count"] != all["count"] {
+            text += &format!(" (defined in {} of them)", interval["count"]);
+        }
+        rows.push((name.clone(), text));
+    }
+    let percent = 100.0 * all["confidence"].as_f64().unwrap_or(f64::NAN);
+    (format!("results: mean and {percent:.0}% confidence interval"), rows)
+}
+
+fn figure(value: &Value) -> String {
+    match (value, value.as_u64(), value.as_f64()) {
+        (_, Some(count), _) => grouped(count),
+        (_, _, Some(real)) if value.is_f64() => significant(real, 6),
+        (Value::String(text), ..) => text.clone(),
+        (Value::Null, ..) => "undefined".into(),
+        _ => value.to_string(),
+    }
+}
+
+/// With commas between the thousands.
+pub(crate) fn grouped(count: u64) -> String {
+    if count < 1000 { count.to_string() } else { format!("{},{:03}", grouped(count / 1000), count % 1000) }
+}
+
+/// Rounded to `digits` digits, but never to fewer than the whole part has.
+fn significant(real: f64, digits: usize) -> String {
+    let scientific = format!("{real:.*e}", digits - 1);
+    let rounded = match real.abs() {
+        size if size != 0.0 && !(1e-4..1e15).contains(&size) => return scientific,
+        size if size >= 10f64.powi(digits as i32) => size.round(),
+        size => scientific.parse().map_or(size, f64::abs),
+    };
+    let plain = rounded.to_string();
+    let fraction = plain.find('.').map_or("", |point| &plain[point..]);
+    format!("{}{}{fraction}", if real < 0.0 { "-" } else { "" }, grouped(rounded as u64))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn figures_are_short_and_keep_their_size() {
+        let values = [
+            json!(1_002_003),
+            json!(-7),
+            json!(0.012345678),
+            json!(-12345678.9),
+            json!(2.5e-9),
+            json!(100.0),
+        ];
+        assert_eq!(
+            values.map(|value| figure(&value)),
+            ["1,002,003", "-7", "0.0123457", "-12,345,679", "2.50000e-9", "100"]
+        );
+    }
+
+    #[test]
+    fn every_figure_from_the_testbed_is_labelled_modelled() {
+        let run = json!({
+            "model": "m", "config": {"seed": 0, "virtual-cores": 4}, "results": {}, "efficiency": 0.5,
+            "modelled_seconds": 1.25, "modelled_joules": 77.0, "final_mhz": [1200],
+        });
+        let text = of(&run);
+        for figure in ["4 virtual cores", "50.0%", "by tick", "1.25 s", "77 J", "1200 MHz"] {
+            assert!(
+                text.lines().any(|line| line.contains(figure) && line.contains("modelled")),
+                "{figure}: {text}"
+            );
+        }
+    }
+}

@@ -1,0 +1,257 @@
+//! The figures of a run across its stints: for the guide as it goes, and for the outcome.
+
+use std::sync::Arc;
+
+use crate::basics::settings::Settings;
+use crate::basics::stats::Stats;
+use crate::engine::cut::Mark;
+use crate::engine::windows::{Chair, Seat, Spoiler};
+use crate::engine::worker::Remains;
+use crate::machine::affinity::ThreadId;
+use crate::machine::affinity::run_delay_ns;
+use crate::model::Model;
+use crate::model::conduct::{Conduct, Way};
+use crate::model::insight::WorkerInsight;
+use crate::policy::partition::Assignment;
+use crate::policy::pilot::{Course, Guide, Limits, Order, Review, Situation, Throughput};
+
+/// This many threads stand for all when their delays are read.
+const THREADS_READ: usize = 16;
+
+/// About what studying a survey takes for each of its events, which a modelled clock cannot see.
+const STUDY_NS_PER_EVENT: f64 = 100.0;
+
+pub(super) struct Logbook {
+    pub stats: Stats,
+    pub conduct: Conduct,
+    /// Events that ran and were lost.
+    pub undone: u64,
+    /// `None` unless the run is recorded. Their `grain_ns` is a sum until the end.
+    workers: Option<Vec<WorkerInsight>>,
+    most_spans: usize,
+    until: f64,
+    limits: Arc<Limits>,
+    threads: Vec<ThreadId>,
+    /// Where the run was when the last order ended: on its clock, and in the model.
+    closed_ns: u64,
+    mark: Mark,
+    delays_ns: Vec<u64>,
+    course: Option<Course>,
+    /// The last one of several workers.
+    assignment: Option<Arc<Assignment>>,
+    /// Events in a unit of simulated time.
+    density: Option<f64>,
+    /// What these last took: a copy, a regrouping, saving a state, and beginning and ending a stint.
+    pub copy_ns: u64,
+    pub regroup_ns: Option<f64>,
+    pub save_ns: f64,
+    stint_ns: f64,
+    pub weighed_ns: Option<u64>,
+    study_ns: f64,
+}
+
+impl Logbook {
+    pub fn new(settings: &Settings, until: f64, limits: Arc<Limits>) -> Self {
+        let cores = settings.cores();
+        Self {
+            stats: Stats::default(),
+            conduct: Conduct::default(),
+            undone: 0,
+            workers: settings.recording.is_on().then(|| vec![WorkerInsight::default(); cores]),
+            most_spans: settings.recording.spans.div_ceil(cores),
+            until,
+            limits,
+            threads: Vec::new(),
+            closed_ns: 0,
+            mark: Mark::default(),
+            delays_ns: Vec::new(),
+            course: None,
+            assignment: None,
+            density: None,
+            copy_ns: 0,
+            regroup_ns: None,
+            save_ns: 0.0,
+            stint_ns: 0.0,
+            weighed_ns: None,
+            study_ns: 0.0,
+        }
+    }
+
+    pub fn begin(&mut self, mut threads: Vec<ThreadId>) {
+        threads.truncate(THREADS_READ);
+        self.delays_ns = threads.iter().copied().map(run_delay_ns).collect();
+        self.threads = threads;
+    }
+
+    /// For so many LPs and events, until it has been measured.
+    pub fn regroup_guess_ns(items: usize) -> f64 {
+        20.0 * items as f64
+    }
+
+    pub fn regrouped(&mut self, ns: u64) {
+        // The workers have yet to queue the events, which takes about as long.
+        self.regroup_ns = Some(2.0 * ns as f64);
+    }
+
+    /// Each worker's events in a unit of simulated time.
+    pub fn rate(&self, workers: usize) -> Option<f64> {
+        self.density.map(|density| density / workers as f64)
+    }
+
+    pub fn span_room(&self, worker: usize) -> usize {
+        // The trace is of the run's start, so it ends for all once it is full for one.
+        let is_open = |workers: &&Vec<WorkerInsight>| !workers.iter().any(|worker| worker.truncated);
+        self.workers
+            .as_ref()
+            .filter(is_open)
+            .map_or(0, |workers| self.most_spans - workers[worker].spans.len())
+    }
+
+    pub fn count_way_back(&mut self, cause: Spoiler) {
+        self.conduct.wrong_guesses += u64::from(cause == Spoiler::WrongGuess);
+        self.stats.rollbacks += u64::from(cause == Spoiler::WrongGuess);
+    }
+
+    pub fn count_windows<M: Model>(
+        &mut self,
+        seats: &[Seat<M>],
+        chair: &Chair,
+        way: Way,
+        is_replay: bool,
+        ns: u64,
+    ) {
+        let copy_ns = seats.iter().map(|seat| seat.spent.saving as u64).max().unwrap_or(0);
+        if seats[0].copy.is_some() {
+            self.copy_ns = copy_ns.max(1);
+        }
+        // The least, since the first stint and a disturbed one take much longer.
+        let stint_ns = (ns.saturating_sub(copy_ns) as f64 - chair.whole.ns).max(0.0);
+        self.stint_ns = if self.course.is_some() { stint_ns.min(1.5 * self.stint_ns + 5e4) } else { 0.0 };
+        if way == Way::Windows {
+            self.conduct.windows += chair.windows;
+            self.conduct.lookahead = Some(chair.lookahead);
+        }
+        self.stats.gvt_rounds += if way == Way::Alone { 0 } else { chair.windows };
+        for (index, seat) in seats.iter().enumerate() {
+            let (mut spent, events) = (seat.spent, if is_replay { 0 } else { seat.events });
+            if is_replay {
+                spent.undoing = std::mem::take(&mut spent.handlers);
+            }
+            self.conduct.spent.add(&spent);
+            self.stats.coasted += seat.events - events;
+            self.stats.abandoned += u64::from(seat.has_abandoned);
+            self.stats.worker_messages += seat.messages;
+            let stats = Stats { committed: events, executed: events, ..Stats::default() };
+            let (idle_ns, grain_ns) = (spent.waiting as u64, spent.handlers / events.max(1) as f64);
+            self.record(
+                index,
+                WorkerInsight {
+                    stats,
+                    idle_ns,
+                    grain_ns,
+                    spans: seat.spans.clone(),
+                    ..WorkerInsight::default()
+                },
+            );
+        }
+    }
+
+    pub fn count_time_warp(&mut self, index: usize, worker: Remains<()>) {
+        let gvt_rounds = self.stats.gvt_rounds + if index == 0 { worker.stats.gvt_rounds } else { 0 };
+        self.stats.add(&worker.stats);
+        self.stats.gvt_rounds = gvt_rounds;
+        self.undone += worker.stats.executed - worker.stats.committed;
+        self.conduct.spent.add(&worker.spent);
+        worker.insight.into_iter().for_each(|insight| self.record(index, insight));
+    }
+
+    fn record(&mut self, index: usize, mut more: WorkerInsight) {
+        let Some(worker) = self.workers.as_mut().map(|workers| &mut workers[index]) else { return };
+        worker.stats.add(&more.stats);
+        worker.idle_ns += more.idle_ns;
+        worker.grain_ns += more.grain_ns * more.stats.executed as f64;
+        worker.rollback_lengths.resize(worker.rollback_lengths.len().max(more.rollback_lengths.len()), 0);
+        worker.rollback_lengths.iter_mut().zip(more.rollback_lengths).for_each(|(all, count)| *all += count);
+        worker.culprits.append(&mut more.culprits);
+        worker.spans.append(&mut more.spans);
+        worker.truncated |= more.truncated || (self.most_spans > 0 && worker.spans.len() >= self.most_spans);
+    }
+
+    /// Books the time since the last order ended to `order`, and returns what got done in it.
+    pub fn close_leg(&mut self, order: &Order, mark: Mark, now_ns: u64) -> Throughput {
+        let course = Course { way: order.way, workers: order.assignment.workers() };
+        let ns = now_ns - std::mem::replace(&mut self.closed_ns, now_ns);
+        let before = std::mem::replace(&mut self.mark, mark);
+        let events = mark.committed as f64 - before.committed as f64;
+        self.conduct.add(course.way, course.workers, ns, events as i64);
+        self.conduct.switches += u64::from(self.course.replace(course).is_some_and(|last| last != course));
+        if course.workers > 1
+            && self.assignment.as_ref().is_none_or(|last| !Arc::ptr_eq(last, &order.assignment))
+        {
+            let first = || self.limits.first_assignment(course.workers);
+            let last = self
+                .assignment
+                .replace(order.assignment.clone())
+                .filter(|last| last.workers() == course.workers);
+            self.conduct.moved_lps += last.unwrap_or_else(first).distance(&order.assignment) as u64;
+        }
+        let density = events / (mark.time - before.time);
+        self.density = Some(density).filter(|density| density.is_finite() && *density > 0.0).or(self.density);
+        Throughput { ns: ns as f64, events: events.max(0.0), useful_ns: 0.0 }
+    }
+
+    /// Tells the guide what became of `order`, which has brought the run to `mark`, and returns its next.
+    pub fn consult(
+        &mut self,
+        guide: &mut dyn Guide,
+        order: &Order,
+        mut review: Review,
+        mark: Mark,
+        now: impl Fn() -> u64,
+    ) -> Order {
+        let (now_ns, surveyed) = (now(), review.survey.as_ref().map_or(0, |survey| survey.steps.len()));
+        review.whole = self.close_leg(order, mark, now_ns);
+        let workers = order.assignment.workers();
+        let delay_of = |(&thread, last): (&ThreadId, &mut u64)| {
+            let delay_ns = run_delay_ns(thread);
+            delay_ns.saturating_sub(std::mem::replace(last, delay_ns)) as f64
+        };
+        let delay_ns: f64 = self.threads.iter().zip(&mut self.delays_ns).take(workers).map(delay_of).sum();
+        let unread = workers as f64 / workers.min(THREADS_READ) as f64;
+        review.steady = review.steady.less_delay(unread * delay_ns / review.whole.ns.max(1.0));
+        let events_left = self.density.map(|density| (self.until - mark.time) * density);
+        let remaining_ns =
+            events_left.map(|events| events * review.steady.ns / review.steady.events.max(1.0));
+        review.situation = Situation {
+            now_ns,
+            remaining_ns: remaining_ns.filter(|ns| ns.is_finite()),
+            save_ns: self.save_ns,
+            stint_ns: self.stint_ns,
+            study_ns: self.study_ns,
+            ..review.situation
+        };
+        guide.record(review);
+        let next = guide.order();
+        self.study_ns += (now() - now_ns) as f64 + STUDY_NS_PER_EVENT * surveyed as f64;
+        next
+    }
+
+    pub fn close(
+        self,
+        guide: &dyn Guide,
+        committed: u64,
+        assignment: &Assignment,
+    ) -> (Stats, Conduct, Vec<WorkerInsight>) {
+        let (mut conduct, mut workers) = (self.conduct, self.workers.unwrap_or_default());
+        conduct.why = guide.explain(conduct.main_way());
+        conduct.sequential_ns = guide.sequential_event_ns() * committed as f64;
+        let sizes = self.assignment.as_deref().unwrap_or(assignment).sizes();
+        let used = workers.iter().rposition(|worker| worker.stats.executed > 0).map_or(0, |last| last + 1);
+        workers.truncate(used.max(sizes.len()));
+        let is_truncated = workers.iter().any(|worker| worker.truncated);
+        workers.iter_mut().for_each(|worker| worker.truncated = is_truncated);
+        workers.iter_mut().zip(sizes).for_each(|(worker, lps)| worker.lps = lps);
+        workers.iter_mut().for_each(|worker| worker.grain_ns /= worker.stats.executed.max(1) as f64);
+        (Stats { committed, executed: committed + self.undone, ..self.stats }, conduct, workers)
+    }
+}

@@ -1,0 +1,214 @@
+//! The default executor. It runs in stints from cut to cut, each in the way that its guide orders.
+
+mod fallback;
+mod logbook;
+mod situation;
+mod start;
+mod stint;
+mod time_warp;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use super::host::Host;
+use super::pool::Pool;
+use super::testbed::{ModelledHost, interrupt_costs};
+use super::threads::{Seating, open_interrupts};
+use crate::basics::error::Error;
+use crate::basics::event::Key;
+use crate::basics::settings::Executor;
+use crate::engine::cut::Cut;
+use crate::engine::memory::Memory;
+use crate::engine::observer::Observer;
+use crate::engine::plan::Plan;
+use crate::machine::affinity::allowed_cpus;
+use crate::machine::interrupt::Source;
+use crate::machine::task::{Enlistment, describe_panic};
+use crate::model::Model;
+use crate::model::conduct::Way;
+use crate::model::insight::Insight;
+use crate::model::outcome::{EndReason, Outcome};
+use crate::policy::calibration::Calibration;
+use crate::policy::partition::{Assignment, Placement};
+use crate::policy::pilot::{Guide, Limits, Order, Pilot};
+use fallback::Fallback;
+use logbook::Logbook;
+
+struct Director<'a, M: Model> {
+    plan: Arc<Plan<M>>,
+    limits: Arc<Limits>,
+    host: &'a mut dyn Host,
+    guide: Box<dyn Guide>,
+    /// Those of the interrupts that Time Warp can use.
+    interrupt_costs: Option<Calibration>,
+    is_crowded: bool,
+    memory: Arc<Memory>,
+    observer: Observer,
+    cut: Cut<M>,
+    fallback: Option<Fallback<M>>,
+    /// The output before this has been passed on.
+    shown: Key,
+    is_stopped: bool,
+    /// Whether windows have lost the memory of a handler.
+    has_leaked: bool,
+    /// Whether many LPs have changed workers since their states were last cloned in place.
+    is_scattered: bool,
+    log: Logbook,
+}
+
+pub(crate) fn run<M: Model>(plan: Plan<M>, observer: Observer) -> Result<Outcome<M::State>, Error> {
+    run_with(plan, observer, |limits| Box::new(Pilot::new(limits)))
+}
+
+pub(crate) fn run_with<M: Model>(
+    plan: Plan<M>,
+    observer: Observer,
+    guide: impl FnOnce(Arc<Limits>) -> Box<dyn Guide> + Send,
+) -> Result<Outcome<M::State>, Error> {
+    // The caller's own stack may be too small for copying and dropping states.
+    let builder = std::thread::Builder::new().name("director".into()).stack_size(plan.engine_stack());
+    std::thread::scope(|scope| {
+        let started = builder.spawn_scoped(scope, || direct(plan, observer, guide));
+        let director = started.map_err(|cause| Error::System(format!("cannot start a thread: {cause}")))?;
+        director.join().map_err(describe_panic)?
+    })
+}
+
+fn direct<M: Model>(
+    plan: Plan<M>,
+    observer: Observer,
+    guide: impl FnOnce(Arc<Limits>) -> Box<dyn Guide>,
+) -> Result<Outcome<M::State>, Error> {
+    let _enlistment = Enlistment::new()?;
+    let (cores, stacks) = (plan.settings.cores(), (plan.settings.stack_size, plan.engine_stack()));
+    let (mut host, interrupt_costs, is_crowded, backend): (Box<dyn Host>, _, _, _) =
+        match &plan.settings.executor {
+            Executor::Testbed(testbed) => (
+                Box::new(ModelledHost::new((**testbed).clone(), stacks)),
+                interrupt_costs::<M>(testbed),
+                false,
+                None,
+            ),
+            _ => {
+                let (source, seating) = (open_interrupts(&plan)?, Seating::among(allowed_cpus(), cores));
+                let backend = source.as_ref().map(Source::backend);
+                let costs = backend.map(Calibration::load).transpose()?;
+                (Box::new(Pool::new(cores, &seating, source, stacks)?), costs, seating.is_crowded, backend)
+            }
+        };
+    let limits = Arc::new(limits(&plan, &*host)?);
+    let mut director = Director {
+        memory: plan.parallel_memory(1, cores, plan.rules.lps),
+        cut: Cut::empty(),
+        log: Logbook::new(&plan.settings, plan.rules.until, limits.clone()),
+        plan: Arc::new(plan),
+        guide: guide(limits.clone()),
+        limits,
+        host: &mut *host,
+        interrupt_costs,
+        is_crowded,
+        observer,
+        fallback: None,
+        shown: Key::FIRST,
+        is_stopped: false,
+        has_leaked: false,
+        is_scattered: true,
+    };
+    director.log.stats.backend = backend;
+    director.log.conduct.chose_workers = !director.limits.is_count_given;
+    director.initialise()?.into_iter().try_for_each(|line| director.observer.emit(line))?;
+    director.run()
+}
+
+fn limits<M: Model>(plan: &Plan<M>, host: &dyn Host) -> Result<Limits, Error> {
+    let (settings, rules) = (&plan.settings, plan.rules);
+    let mut limits = Limits {
+        lps: rules.lps,
+        cores: settings.cores(),
+        is_count_given: settings.executor != Executor::Threads(None),
+        partitions: None,
+        declared: Some(rules.lookahead).filter(|&lookahead| lookahead > 0.0),
+        prices: host.prices(),
+        memory_limit: rules.memory_limit,
+    };
+    if let Some(partition) = &settings.partition {
+        // A bad partition is refused even where one worker leaves it unused.
+        let counts = Some(limits.worker_counts()).filter(|counts| !counts.is_empty()).unwrap_or(vec![1]);
+        let assign = |workers: usize| {
+            let placement = Placement::new(&*plan.model, rules.lps, partition, 1, workers)?;
+            Ok(Arc::new(Assignment::of(&placement, rules.lps)))
+        };
+        limits.partitions = Some(counts.into_iter().map(assign).collect::<Result<_, Error>>()?);
+    }
+    Ok(limits)
+}
+
+impl<M: Model> Director<'_, M> {
+    fn run(mut self) -> Result<Outcome<M::State>, Error> {
+        let start = Instant::now();
+        self.host.start_clock();
+        self.log.begin(self.host.thread_ids());
+        let mut order = self.guide.order();
+        let end_reason = loop {
+            self.keep_within_memory()?;
+            match self.end_reason() {
+                Some(reason) => break reason,
+                None if order.way == Way::TimeWarp => order = self.run_time_warp(order)?,
+                None => order = self.run_windows(order)?,
+            }
+        };
+        self.fallback = None;
+        self.log.stats.wall_seconds = start.elapsed().as_secs_f64();
+        self.log.stats.modelled_seconds = self.plan.is_modelled().then(|| self.host.now() as f64 / 1e9);
+        self.log.stats.peak_memory_bytes = self.memory.peak();
+        let (mark, save_ns) = (self.cut.mark, self.log.save_ns);
+        let (stats, conduct, workers) = self.log.close(&*self.guide, mark.committed, &self.cut.assignment);
+        Ok(Outcome {
+            states: self.cut.take_states(),
+            output: self.observer.output,
+            end_reason,
+            time: if end_reason == EndReason::EndTime { self.plan.rules.until } else { mark.time },
+            stats,
+            conduct,
+            insight: self.observer.timeline.map(|timeline| Insight { timeline, workers, save_ns }),
+        })
+    }
+
+    fn end_reason(&self) -> Option<EndReason> {
+        if self.is_stopped {
+            Some(EndReason::Stopped)
+        } else if self.cut.pending() == 0 {
+            Some(if self.cut.mark.reached_end { EndReason::EndTime } else { EndReason::Drained })
+        } else {
+            self.observer.interrupt.load(Relaxed).then_some(EndReason::Interrupted)
+        }
+    }
+
+    /// Gives the LPs to the workers that the order names.
+    fn regroup(&mut self, order: &Order) {
+        let (old, new) = (self.cut.assignment.clone(), &order.assignment);
+        if !Arc::ptr_eq(&old, new) && old != *new {
+            let start_ns = self.host.now();
+            self.is_scattered |= old.workers() == new.workers() && old.distance(new) > new.lps() / 4;
+            self.cut.regroup(new);
+            self.host.spend(Logbook::regroup_guess_ns(self.limits.lps + self.cut.pending()) as u64);
+            self.log.regrouped(self.host.now() - start_ns);
+        }
+        self.cut.assignment = new.clone();
+    }
+
+    /// Whether the workers should now replace their states by clones. Large ones gain nothing by it.
+    fn wants_rehoming(&mut self) -> bool {
+        let is_small = self.memory.used() / (self.limits.lps as u64) < 256 << 10;
+        is_small && self.has_room() && !self.plan.is_modelled() && std::mem::take(&mut self.is_scattered)
+    }
+
+    /// Lends the observer to a stint, whose samples count from this cut.
+    fn lend_observer(&mut self) -> Observer {
+        let (mut observer, committed) = (std::mem::take(&mut self.observer), self.cut.mark.committed);
+        self.observer.interrupt = observer.interrupt.clone();
+        observer.earlier = (committed, committed + self.log.undone);
+        observer
+    }
+}

@@ -1,0 +1,187 @@
+//! Time Warp from one cut to the next. It goes on without a stop for as long as the orders agree.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Director;
+use crate::basics::error::Error;
+use crate::basics::sync::{Mutex, lock};
+use crate::engine::cut::{Mark, Shard};
+use crate::engine::executor::host::Task;
+use crate::engine::executor::team::{Team, draw_up};
+use crate::engine::executor::threads::WATCHDOG_PERIOD;
+use crate::engine::flight::Core;
+use crate::engine::gvt::End;
+use crate::engine::plan::Plan;
+use crate::engine::worker::{Layout, Platform, Rank, Remains, Signals, Style, Worker};
+use crate::machine::task::Fibers;
+use crate::model::Model;
+use crate::model::conduct::Way;
+use crate::policy::pilot::{Order, Review, Throughput};
+
+struct Speculation<M: Model> {
+    team: Team<M>,
+    shards: Vec<Mutex<Shard<M>>>,
+    /// See [`Worker::take_over`].
+    time: f64,
+    rate: Option<f64>,
+    /// As for [`Terms`](crate::engine::windows::Terms).
+    rehomes: bool,
+}
+
+impl<M: Model> Task for Speculation<M> {
+    fn perform(&self, platform: &mut impl Platform) {
+        let mut shard = std::mem::take(&mut *lock(&self.shards[platform.core()]));
+        if self.rehomes {
+            shard.cores.iter_mut().for_each(Core::replace_by_clone);
+        }
+        self.team.take_over(platform.core(), shard, self.time, self.rate);
+        self.team.drive(platform);
+        platform.set_ticks(0);
+        self.team.rank.memory.settle();
+    }
+
+    fn abort(&self, error: Error, signals: &mut impl Signals) {
+        self.team.rank.abort(error, signals);
+    }
+}
+
+/// What the workers have run and not undone.
+fn progress<E: Send>(rank: &Rank<E>, now_ns: u64) -> Throughput {
+    let mut done = Throughput { ns: now_ns as f64, ..Throughput::default() };
+    for activity in (0..rank.layout.cores).map(|core| rank.activity(core)) {
+        done.events += activity.executed as f64 - activity.undone as f64;
+        done.useful_ns += activity.executed_ns as f64 - activity.undone_ns as f64;
+    }
+    done
+}
+
+/// Takes out of the events' time what was logging.
+fn less_logging<M: Model>(done: Throughput, is_modelled: bool) -> Throughput {
+    let logging_ns = if is_modelled { 0.0 } else { Worker::<M>::logging_ns(done.events, done.useful_ns) };
+    Throughput { useful_ns: done.useful_ns - logging_ns, ..done }
+}
+
+/// One order's part of a stint.
+struct Leg {
+    order: Order,
+    start_ns: u64,
+    /// The progress at its start, or once it has warmed up.
+    baseline: Throughput,
+    is_warm: bool,
+}
+
+impl Leg {
+    fn begin<E: Send>(order: Order, rank: &Rank<E>, now_ns: u64, is_warm: bool) -> Self {
+        rank.begin_survey(order.survey.map_or(0, |survey| survey.events));
+        Self { order, start_ns: now_ns, baseline: progress(rank, now_ns), is_warm }
+    }
+
+    fn due_ns(&self) -> u64 {
+        self.start_ns + (self.order.ns / if self.is_warm { 1 } else { 3 }).max(1)
+    }
+}
+
+impl<M: Model> Director<'_, M> {
+    /// Returns the next order.
+    pub(super) fn run_time_warp(&mut self, order: Order) -> Result<Order, Error> {
+        self.fallback = None;
+        self.regroup(&order);
+        self.memory.settle();
+        let (workers, start, situation) = (order.assignment.workers(), self.cut.mark, self.situation());
+        let speculation = self.speculation(&order);
+        let mut leg = Leg::begin(order.clone(), &speculation.team.rank, self.host.now(), false);
+        let (mut next, mut pulses, mut looked_ns) = (None, vec![None; workers], self.host.now());
+        let (log, guide, is_modelled) = (&mut self.log, &mut *self.guide, self.plan.is_modelled());
+        let period_ns = WATCHDOG_PERIOD.as_nanos() as u64;
+        let speculation = self.host.run(speculation, workers, |speculation, mut signals| {
+            let (rank, now_ns) = (&*speculation.team.rank, signals.now());
+            if !is_modelled && now_ns >= looked_ns + period_ns {
+                looked_ns = now_ns;
+                rank.memory.trim();
+                rank.nudge_stuck_cores(&mut pulses, &mut signals);
+            }
+            if next.is_none() && now_ns >= leg.due_ns() {
+                let done = progress(rank, now_ns);
+                let steady = less_logging::<M>(done.since(&leg.baseline), is_modelled);
+                if !leg.is_warm {
+                    (leg.baseline, leg.is_warm) = (done, true);
+                } else if steady.events == 0.0 && now_ns < leg.start_ns + 64 * leg.order.ns {
+                    // One long event is no verdict on the way of running.
+                    return now_ns + leg.order.ns.clamp(1, period_ns);
+                } else {
+                    let time = rank.rounds.verdict().gvt.time();
+                    let mark =
+                        Mark { committed: start.committed + done.events.max(0.0) as u64, time, ..start };
+                    let review = Review { steady, survey: rank.end_survey(), situation, ..Review::default() };
+                    match log.consult(guide, &leg.order, review, mark, || signals.now()) {
+                        new if new.way == Way::TimeWarp && new.assignment == order.assignment => {
+                            leg = Leg::begin(new, rank, signals.now(), true);
+                        }
+                        new => {
+                            next = Some(new);
+                            rank.wants_cut.store(true, Relaxed);
+                            rank.request_round(rank.rounds.phase(), &mut signals);
+                        }
+                    }
+                    rank.memory.settle();
+                }
+            }
+            let due_ns = if next.is_none() { leg.due_ns() } else { u64::MAX };
+            if is_modelled { due_ns } else { due_ns.min(looked_ns + period_ns) }
+        })?;
+        let steady = progress(&speculation.team.rank, self.host.now()).since(&leg.baseline);
+        let steady = less_logging::<M>(steady, is_modelled);
+        let end = self.come_to_cut(speculation.team)?;
+        Ok(match next {
+            Some(next) => {
+                self.log.close_leg(&order, self.cut.mark, self.host.now());
+                next
+            }
+            None => {
+                let was_wrong = end == End::OutOfMemory;
+                self.consult(&leg.order, Review { steady, was_wrong, ..Review::default() })
+            }
+        })
+    }
+
+    fn speculation(&mut self, order: &Order) -> Speculation<M> {
+        let (workers, mut plan) = (order.assignment.workers(), Plan::clone(&self.plan));
+        plan.settings.recording.spans =
+            workers * (0..workers).map(|worker| self.log.span_room(worker)).min().unwrap_or(0);
+        let blueprint = draw_up(plan, order.assignment.placement(), self.interrupt_costs, self.is_crowded);
+        let layout = Layout { style: Style::Solo, cores: workers, workers };
+        let rank = Rank::new(layout, Arc::clone(&self.memory), self.lend_observer(), None);
+        Speculation {
+            team: Team::with_rank(blueprint, rank),
+            shards: self.cut.shards.drain(..).map(Mutex::new).collect(),
+            time: self.cut.mark.time,
+            rate: self.log.rate(workers),
+            rehomes: self.wants_rehoming(),
+        }
+    }
+
+    fn come_to_cut(&mut self, mut team: Team<M>) -> Result<End, Error> {
+        let mut workers = team.take_workers()?;
+        if !workers.iter().any(Worker::has_failed) {
+            let mut fibers = Fibers::new(self.plan.settings.stack_size)?;
+            workers.iter_mut().for_each(Worker::retreat);
+            self.cut.shards = workers.iter_mut().map(|worker| worker.take_shard(&mut fibers)).collect();
+        }
+        let mut remains: Vec<Remains<()>> =
+            workers.into_iter().map(|mut worker| worker.remains(Vec::new())).collect();
+        team.settle_output(&mut remains)?;
+        self.observer = std::mem::take(&mut lock(&team.rank.judge).observer);
+        let end = remains[0].end.ok_or_else(|| Error::System("internal error: a stint had no end".into()))?;
+        for (index, worker) in remains.into_iter().enumerate() {
+            let mark = &mut self.cut.mark;
+            mark.committed += worker.stats.committed;
+            (mark.time, mark.reached_end) =
+                (mark.time.max(worker.last_time), mark.reached_end || worker.reached_end);
+            self.log.count_time_warp(index, worker);
+        }
+        self.shown = self.shown.max(team.rank.rounds.verdict().gvt);
+        self.is_stopped = end == End::Halted;
+        Ok(end)
+    }
+}

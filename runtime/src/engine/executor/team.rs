@@ -1,0 +1,202 @@
+//! The workers of one rank from set-up to result, on real cores or virtual ones.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, Mutex, OnceLock};
+
+use crossbeam_utils::CachePadded;
+
+use crate::basics::error::Error;
+use crate::basics::settings::{Partition, Preempt, Settings};
+use crate::basics::stats::Stats;
+use crate::basics::sync::lock;
+use crate::engine::cut::Shard;
+use crate::engine::gvt::End;
+use crate::engine::observer::Observer;
+use crate::engine::plan::Plan;
+use crate::engine::worker::crew::{self, Crew};
+use crate::engine::worker::{
+    Blueprint, Layout, Link, Platform, Port, Rank, Remains, Signals, Style, Worker, controller, processor,
+    solo,
+};
+use crate::machine::task::{Coroutine, Fibers, describe_panic};
+use crate::model::Model;
+use crate::model::conduct::{Conduct, Spent, Way};
+use crate::model::insight::Insight;
+use crate::model::outcome::{EndReason, Outcome};
+use crate::policy::calibration::Calibration;
+use crate::policy::partition::Placement;
+use crate::policy::preempt::Policy;
+
+/// Where the LPs are in a run whose LPs do not move.
+pub(crate) fn place<M: Model>(plan: &Plan<M>, ranks: usize) -> Result<Placement, Error> {
+    let partition = plan.settings.partition.as_ref().unwrap_or(&Partition::Block);
+    Placement::new(&*plan.model, plan.rules.lps, partition, ranks, Layout::new(&plan.settings).workers)
+}
+
+/// `costs` are those of the interrupts that the run can use, if any.
+pub(crate) fn draw_up<M: Model>(
+    plan: Plan<M>,
+    placement: Placement,
+    costs: Option<Calibration>,
+    is_crowded: bool,
+) -> Arc<Blueprint<M>> {
+    let settings = &plan.settings;
+    let costs = costs.map(|costs| Calibration { period: settings.tick_us.unwrap_or(costs.period), ..costs });
+    let policy = Policy { mode: settings.preempt, alpha: settings.alpha, costs };
+    Arc::new(Blueprint { placement: Arc::new(placement), policy, is_crowded, plan })
+}
+
+pub(crate) struct Team<M: Model> {
+    pub blueprint: Arc<Blueprint<M>>,
+    pub rank: Arc<Rank<M::Event>>,
+    /// Each is built by its first core, so that its memory is near that core and apart from the others'.
+    workers: Vec<CachePadded<OnceLock<Mutex<Crew<M>>>>>,
+    ports: Vec<Port<M>>,
+}
+
+impl<M: Model> Team<M> {
+    pub fn new(blueprint: Arc<Blueprint<M>>, observer: Observer, link: Option<Link<M::Event>>) -> Self {
+        let (layout, rank) =
+            (Layout::new(&blueprint.plan.settings), link.as_ref().map_or(0, |link| link.rank));
+        let workers = rank * layout.workers..(rank + 1) * layout.workers;
+        let lps = workers.map(|worker| blueprint.placement.slots_of(worker).len()).sum();
+        let memory = blueprint.plan.parallel_memory(1, layout.cores, lps);
+        Self::with_rank(blueprint, Rank::new(layout, memory, observer, link))
+    }
+
+    pub fn with_rank(blueprint: Arc<Blueprint<M>>, rank: Rank<M::Event>) -> Self {
+        let layout = rank.layout;
+        let ports = if layout.style == Style::Asymmetric { layout.cores - layout.workers } else { 0 };
+        Self {
+            rank: Arc::new(rank),
+            workers: (0..layout.workers).map(|_| CachePadded::default()).collect(),
+            ports: (0..ports).map(|_| Port::new()).collect(),
+            blueprint,
+        }
+    }
+
+    /// Runs one stage of a core's life, and turns its failure or panic into that of the rank.
+    pub fn guard<S: Signals>(&self, signals: &mut S, stage: impl FnOnce(&mut S) -> Result<(), Error>) {
+        if let Err(error) = catch_unwind(AssertUnwindSafe(|| stage(signals)))
+            .unwrap_or_else(|panic| Err(describe_panic(panic)))
+        {
+            self.rank.abort(error, signals);
+        }
+    }
+
+    /// Every core must have done this before any drives.
+    pub fn initialise(&self, core: usize, fibers: &mut Fibers) -> Result<(), Error> {
+        let Some(place) = self.workers.get(core) else { return Ok(()) };
+        let mut worker = Worker::new(core, self.blueprint.clone(), self.rank.clone());
+        worker.initialise(fibers)?;
+        place.get_or_init(|| Mutex::new(Crew::new(worker)));
+        Ok(())
+    }
+
+    /// Takes the place of `initialise` for a core with a queue of its own. See [`Worker::take_over`].
+    pub fn take_over(&self, core: usize, shard: Shard<M>, time: f64, rate: Option<f64>) {
+        let mut worker = Worker::new(core, self.blueprint.clone(), self.rank.clone());
+        worker.take_over(shard, time, rate);
+        self.workers[core].get_or_init(|| Mutex::new(Crew::new(worker)));
+    }
+
+    pub fn drive(&self, platform: &mut impl Platform) {
+        let (layout, core) = (self.rank.layout, platform.core());
+        let Some(crew) = self.workers[core % layout.workers].get().filter(|_| !self.rank.is_aborted()) else {
+            return;
+        };
+        let alone = || crew.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+        match layout.style {
+            Style::Solo => solo::drive(&mut alone().worker, platform),
+            Style::Crew => crew::drive(crew, &self.rank, platform),
+            Style::Asymmetric if layout.is_controller(core) => {
+                controller::drive(&mut alone().worker, &self.ports, platform)
+            }
+            Style::Asymmetric => {
+                let may_preempt = self.blueprint.policy.mode != Preempt::Off;
+                let (port, patience) = (&self.ports[core - layout.workers], &self.blueprint.plan.patience);
+                processor::drive(port, &self.rank, may_preempt, patience, platform);
+            }
+        }
+    }
+
+    /// Once every core has returned.
+    pub fn take_workers(&mut self) -> Result<Vec<Worker<M>>, Error> {
+        if let Some(error) = lock(&self.rank.failure).take() {
+            return Err(error);
+        }
+        let crews =
+            self.workers.drain(..).filter_map(|place| place.into_inner().into_inner()?.into_inner().ok());
+        Ok(crews.map(|crew| crew.worker).collect())
+    }
+
+    /// Once every core has returned: what each worker leaves, in order.
+    pub fn conclude(&mut self, fibers: &mut Fibers) -> Result<Vec<Remains<M::State>>, Error> {
+        let workers = self.take_workers()?.into_iter();
+        let (conclude, mut result) =
+            (|| workers.map(|mut worker| worker.conclude(fibers)).collect(), Ok(Vec::new()));
+        // The caller's own stack may be too small for restoring states.
+        Coroutine::new(self.blueprint.plan.engine_stack(), || {
+            result = catch_unwind(AssertUnwindSafe(conclude))
+        })?
+        .resume();
+        let mut remains: Vec<Remains<M::State>> = result.map_err(describe_panic)?;
+        remains[0].stats.peak_memory_bytes = self.rank.memory.peak();
+        Ok(remains)
+    }
+
+    /// On rank 0: passes on the last of the output, and gives the error that ended the run, if one did.
+    pub fn settle_output<S>(&self, remains: &mut [Remains<S>]) -> Result<(), Error> {
+        let mut judge = lock(&self.rank.judge);
+        judge.emit(remains.iter_mut().flat_map(|worker| std::mem::take(&mut worker.output)).collect());
+        let error =
+            judge.error.take().or_else(|| remains.iter_mut().find_map(|worker| worker.failure.take()));
+        error.map_or(Ok(()), Err)
+    }
+
+    /// On rank 0: makes the outcome from the remains of all ranks' workers, in order.
+    /// `stats` holds what only the executor knows.
+    pub fn assemble(
+        &self,
+        mut remains: Vec<Remains<M::State>>,
+        mut stats: Stats,
+    ) -> Result<Outcome<M::State>, Error> {
+        self.settle_output(&mut remains)?;
+        let mut judge = lock(&self.rank.judge);
+        let end_reason = match remains[0].end {
+            Some(End::Finished) if remains.iter().any(|worker| worker.reached_end) => EndReason::EndTime,
+            Some(End::Finished) => EndReason::Drained,
+            Some(End::Halted) => EndReason::Stopped,
+            Some(End::Interrupted) => EndReason::Interrupted,
+            Some(End::OutOfMemory) => return Err(self.rank.memory.exhausted()),
+            Some(End::OutputFailed) | None => {
+                return Err(Error::System("internal error: the run ended without a verdict".into()));
+            }
+        };
+        let rules = self.blueprint.plan.rules;
+        let last_time = remains.iter().map(|worker| worker.last_time).fold(0.0, f64::max);
+        let (mut states, mut workers) = (Vec::with_capacity(rules.lps), Vec::new());
+        let (layout, mut spent) = (self.rank.layout, Spent::default());
+        let cores = remains.len() / layout.workers * layout.cores;
+        let why = self.blueprint.plan.settings.why_optimistic().unwrap_or(Settings::RANKS_ARE_OPTIMISTIC);
+        for mut worker in remains {
+            spent.add(&worker.spent);
+            stats.add(&worker.stats);
+            states.append(&mut worker.states);
+            workers.extend(worker.insight);
+        }
+        Ok(Outcome {
+            states: self.blueprint.placement.unshuffle(states),
+            output: std::mem::take(&mut judge.observer.output),
+            end_reason,
+            time: if end_reason == EndReason::EndTime { rules.until } else { last_time },
+            conduct: Conduct::in_one_way(Way::TimeWarp, cores, &stats, spent, why),
+            stats,
+            insight: judge.observer.timeline.take().map(|timeline| Insight {
+                timeline,
+                workers,
+                save_ns: 0.0,
+            }),
+        })
+    }
+}

@@ -1,0 +1,174 @@
+//! Runs on virtual cores.
+//!
+//! Each core is a coroutine that runs the same driver as a real thread does. The one whose clock
+//! is furthest behind always goes next, so a run repeats exactly.
+
+mod agenda;
+mod clocks;
+mod links;
+mod modelled_host;
+mod virtual_core;
+mod watchdog;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::team::{Team, draw_up, place};
+use crate::basics::error::Error;
+use crate::basics::settings::{Costs, Preempt, Testbed};
+use crate::basics::stats::Stats;
+use crate::basics::sync::{Mutex, lock};
+use crate::engine::observer::Observer;
+use crate::engine::plan::Plan;
+use crate::engine::worker::{Layout, Link, Platform, Rank};
+use crate::machine::task::{Coroutine, Enlistment, Fibers};
+use crate::model::Model;
+use crate::model::outcome::Outcome;
+use crate::policy::calibration::Calibration;
+use crate::policy::power::ModelledPower;
+use agenda::{Actor, Agenda};
+use clocks::Clocks;
+pub(super) use modelled_host::ModelledHost;
+use virtual_core::RankCores;
+pub(super) use virtual_core::VirtualCore;
+use watchdog::Watchdog;
+
+/// The paper's ΔET, in µs.
+const DEFAULT_PERIOD: f64 = 50.0;
+
+struct VirtualMachine<'a, M: Model> {
+    testbed: &'a Testbed,
+    agenda: Arc<Mutex<Agenda>>,
+    teams: Vec<Team<M>>,
+    watchdog: Watchdog,
+}
+
+pub(crate) fn run<M: Model>(
+    plan: Plan<M>,
+    observer: Observer,
+    testbed: &Testbed,
+) -> Result<Outcome<M::State>, Error> {
+    let _enlistment = Enlistment::new()?;
+    let mut fibers = Fibers::new(plan.settings.stack_size)?;
+    let mut machine = VirtualMachine::new(plan, observer, testbed)?;
+    let mut stats = machine.run(&mut fibers)?;
+    stats.modelled_seconds = Some(lock(&machine.agenda).now_ns as f64 / 1e9);
+    let mut remains =
+        machine.teams.iter_mut().map(|team| team.conclude(&mut fibers)).collect::<Result<Vec<_>, _>>()?;
+    remains.iter_mut().skip(1).for_each(|rank| rank[0].stats.peak_memory_bytes = 0);
+    machine.teams[0].assemble(remains.into_iter().flatten().collect(), stats)
+}
+
+/// `None` if the model cannot take interrupts.
+pub(super) fn interrupt_costs<M: Model>(testbed: &Testbed) -> Option<Calibration> {
+    let Costs { tick, ring, doorbell, .. } = testbed.costs;
+    M::PREEMPTIBLE.anywhere.then_some(Calibration { period: DEFAULT_PERIOD, tick, ring, latency: doorbell })
+}
+
+fn speeds(testbed: &Testbed) -> impl Iterator<Item = f64> {
+    testbed.speeds.iter().copied().cycle().chain(std::iter::repeat(1.0)).take(testbed.cores)
+}
+
+impl<'a, M: Model> VirtualMachine<'a, M> {
+    fn new(plan: Plan<M>, observer: Observer, testbed: &'a Testbed) -> Result<Self, Error> {
+        let (ranks, may_preempt) = (testbed.rank_count(), plan.settings.preempt != Preempt::Off);
+        let placement = place(&plan, ranks)?;
+        let blueprint = draw_up(plan, placement, interrupt_costs::<M>(testbed), false);
+        let agenda = Arc::new(Mutex::new(Agenda::new(speeds(testbed))));
+        // The ranks share a thread, and so cannot tell their allocations apart.
+        let (plan, mut observer) = (&blueprint.plan, Some(observer));
+        let (layout, memory) =
+            (Layout::new(&plan.settings), plan.parallel_memory(ranks, testbed.cores, plan.rules.lps));
+        let team = |(rank, endpoint)| {
+            let link = (ranks > 1).then(|| Link { rank, ranks, network: Box::new(endpoint) });
+            let rank = Rank::new(layout, memory.clone(), observer.take().unwrap_or_default(), link);
+            Team::with_rank(blueprint.clone(), rank)
+        };
+        let teams = links::connect(testbed, &agenda).into_iter().enumerate().map(team).collect();
+        Ok(Self { testbed, agenda, teams, watchdog: Watchdog::new(may_preempt) })
+    }
+
+    fn cores_of(&self, rank: usize) -> RankCores<'_> {
+        let count = self.testbed.cores / self.teams.len();
+        let now_ns = lock(&self.agenda).now_ns;
+        RankCores {
+            agenda: &self.agenda,
+            testbed: self.testbed,
+            cores: rank * count..(rank + 1) * count,
+            now_ns,
+        }
+    }
+
+    fn run(&self, fibers: &mut Fibers) -> Result<Stats, Error> {
+        let is_controller = self.each_core(|rank, core| rank.layout.is_controller(core));
+        let power = ModelledPower::new(&self.teams[0].blueprint.plan.settings, is_controller)?;
+        let mut frequencies = power.map(|power| Clocks::new(power, &mut lock(&self.agenda)));
+        let mut cores = Vec::new();
+        for (rank, team) in self.teams.iter().enumerate() {
+            for core in 0..team.rank.layout.cores {
+                team.guard(&mut self.cores_of(rank), |_| team.initialise(core, fibers));
+                self.first_failure()?;
+                let own_fibers = Fibers::new(team.blueprint.plan.settings.stack_size)?;
+                let mut platform = VirtualCore::new(self.cores_of(rank), core, own_fibers, &self.watchdog);
+                let drive = move || {
+                    team.guard(&mut platform, |platform| {
+                        team.drive(platform);
+                        platform.sync();
+                        Ok(())
+                    });
+                };
+                cores.push(Coroutine::new(team.blueprint.plan.engine_stack(), drive)?);
+            }
+        }
+        let start = Instant::now();
+        self.watchdog.during(|| self.take_turns(&mut cores, &mut frequencies))?;
+        self.first_failure()?;
+        let mut stats = Stats { wall_seconds: start.elapsed().as_secs_f64(), ..Stats::default() };
+        if let Some(frequencies) = frequencies {
+            frequencies.finish(&lock(&self.agenda), &mut stats);
+        }
+        Ok(stats)
+    }
+
+    fn each_core<T>(&self, read: fn(&Rank<M::Event>, usize) -> T) -> Vec<T> {
+        let ranks = self.teams.iter().map(|team| &*team.rank);
+        ranks.flat_map(|rank| (0..rank.layout.cores).map(move |core| read(rank, core))).collect()
+    }
+
+    fn first_failure(&self) -> Result<(), Error> {
+        let aborted = self.teams.iter().find(|team| team.rank.is_aborted());
+        aborted.and_then(|team| lock(&team.rank.failure).clone()).map_or(Ok(()), Err)
+    }
+
+    fn abort_all(&self, error: &Error) {
+        for (rank, team) in self.teams.iter().enumerate().filter(|(_, team)| !team.rank.is_aborted()) {
+            team.rank.abort(error.clone(), &mut self.cores_of(rank));
+        }
+    }
+
+    fn take_turns(&self, cores: &mut [Coroutine], frequencies: &mut Option<Clocks>) {
+        let mut running = cores.len();
+        while running > 0 {
+            let next = lock(&self.agenda).next();
+            match next {
+                Some(Actor::Core(core)) if cores[core].resume() => {}
+                Some(Actor::Core(_)) => {
+                    running -= 1;
+                    self.first_failure().unwrap_or_else(|error| self.abort_all(&error));
+                }
+                Some(Actor::Network(rank)) => self.teams[rank].guard(&mut self.cores_of(rank), |signals| {
+                    self.teams[rank].rank.pump(signals);
+                    Ok(())
+                }),
+                Some(Actor::Control) => {
+                    if let Some(frequencies) = frequencies {
+                        frequencies.control(&mut lock(&self.agenda), self.each_core(Rank::activity));
+                    }
+                }
+                None => {
+                    self.abort_all(&Error::System("internal error: every virtual core is waiting".into()))
+                }
+            }
+        }
+    }
+}

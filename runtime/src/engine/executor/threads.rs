@@ -1,0 +1,201 @@
+//! Time Warp on real threads. The calling thread supervises them.
+
+use std::sync::RwLock;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::team::{Team, draw_up, place};
+use super::thread_core::{ThreadCore, Threads};
+use crate::basics::error::Error;
+use crate::basics::settings::{Backend, Preempt};
+use crate::basics::stats::Stats;
+use crate::engine::observer::Observer;
+use crate::engine::plan::Plan;
+use crate::engine::worker::{Link, Platform, Remains, Signals};
+use crate::machine::affinity::{allowed_cpus, pin_to};
+use crate::machine::interrupt::{Source, obstacle};
+use crate::machine::task::{Enlistment, Fibers};
+use crate::model::Model;
+use crate::model::outcome::Outcome;
+use crate::policy::calibration::Calibration;
+use crate::policy::power::RealPower;
+use crate::policy::power::linux::Machine;
+
+/// A core that stays in one handler this long is made to look at its mail and at GVT.
+pub(super) const WATCHDOG_PERIOD: Duration = Duration::from_millis(10);
+
+/// How often mail from other ranks is fetched for workers that are busy with long events.
+const MAIL_PERIOD: Duration = Duration::from_micros(200);
+
+pub(crate) fn run<M: Model>(plan: Plan<M>, observer: Observer) -> Result<Outcome<M::State>, Error> {
+    let seating = Seating::among(allowed_cpus(), plan.settings.cores());
+    let mut process = Process::new(plan, observer, None, seating)?;
+    let (remains, stats) = process.run(|| Ok(()))?;
+    process.team.assemble(remains, stats)
+}
+
+/// Where a rank's threads run.
+#[derive(Clone, Debug)]
+pub(crate) struct Seating {
+    /// A CPU for each core, or none if they are not pinned.
+    pub cpus: Vec<usize>,
+    pub is_crowded: bool,
+}
+
+impl Seating {
+    pub fn among(mut cpus: Vec<usize>, cores: usize) -> Self {
+        let is_crowded = cores > cpus.len();
+        // A run that leaves CPUs free starts from the one it is on, so that several such runs spread out.
+        let first = crate::machine::affinity::current_cpu()
+            .and_then(|current| cpus.iter().position(|&cpu| cpu == current));
+        let first = first.filter(|_| cores < cpus.len()).unwrap_or(0);
+        cpus.rotate_left(first);
+        cpus.truncate(if is_crowded { 0 } else { cores });
+        Self { cpus, is_crowded }
+    }
+}
+
+/// What a rank's workers leave, and the figures that belong to no worker.
+pub(crate) type Leavings<S> = (Vec<Remains<S>>, Stats);
+
+/// One rank on real threads.
+pub(crate) struct Process<M: Model> {
+    pub team: Team<M>,
+    threads: Threads,
+    seating: Seating,
+    power: Option<RealPower>,
+}
+
+/// The interrupts that the plan can use, or why it cannot have those that it insists on.
+pub(super) fn open_interrupts<M: Model>(plan: &Plan<M>) -> Result<Option<Source>, Error> {
+    let (preempt, backend) = (plan.settings.preempt, plan.settings.backend);
+    if preempt != Preempt::Off && tickwarp_asm::shadow_stack_is_on() {
+        return Err(Error::Unavailable(
+            "user shadow stacks are on, and they forbid switching stacks; set preempt to off".into(),
+        ));
+    }
+    let can_use = M::PREEMPTIBLE.anywhere && preempt != Preempt::Off;
+    let insists =
+        backend == Backend::Kmod || (can_use && matches!(preempt, Preempt::Tick | Preempt::Doorbell));
+    if !insists && (!can_use || obstacle().is_some()) {
+        return Ok(None);
+    }
+    Ok(Some(Source::open(backend)?).filter(|_| can_use))
+}
+
+impl<M: Model> Process<M> {
+    pub fn new(
+        plan: Plan<M>,
+        observer: Observer,
+        link: Option<Link<M::Event>>,
+        seating: Seating,
+    ) -> Result<Self, Error> {
+        let source = open_interrupts(&plan)?;
+        let costs = source.as_ref().map(|source| Calibration::load(source.backend())).transpose()?;
+        let threads = Threads::new(plan.settings.cores(), source, seating.is_crowded, link.is_some());
+        let placement = place(&plan, link.as_ref().map_or(1, |link| link.ranks))?;
+        let team = Team::new(draw_up(plan, placement, costs, seating.is_crowded), observer, link);
+        let layout = team.rank.layout;
+        let is_controller = (0..layout.cores).map(|core| layout.is_controller(core)).collect();
+        let power =
+            RealPower::start(&Machine::this(), &team.blueprint.plan.settings, &seating.cpus, is_controller)?;
+        Ok(Self { team, threads, seating, power })
+    }
+
+    /// `await_ranks` is called once the LPs are initialised, before the clock starts.
+    pub fn run(
+        &mut self,
+        await_ranks: impl FnOnce() -> Result<(), Error>,
+    ) -> Result<Leavings<M::State>, Error> {
+        let _enlistment = Enlistment::new()?;
+        let mut fibers = Fibers::new(self.team.blueprint.plan.settings.stack_size)?;
+        let (starting_gate, mut power) = (RwLock::new(()), self.power.take());
+        thread::scope(|scope| {
+            let closed_gate = starting_gate.write();
+            // Each thread holds a sender of each, and drops it at the end of that stage.
+            let ((initialising, initialised), (running, ended)) =
+                (mpsc::channel::<()>(), mpsc::channel::<()>());
+            for core in 0..self.team.rank.layout.cores {
+                let (this, gate, initialising, running) =
+                    (&*self, &starting_gate, initialising.clone(), running.clone());
+                let body = move || {
+                    this.work(core, || {
+                        drop(initialising);
+                        drop(gate.read());
+                    });
+                    drop(running);
+                };
+                if let Err(cause) = thread::Builder::new()
+                    .name(format!("worker {core}"))
+                    .stack_size(self.team.blueprint.plan.engine_stack())
+                    .spawn_scoped(scope, body)
+                {
+                    self.team.rank.abort(
+                        Error::System(format!("cannot start worker {core}: {cause}")),
+                        &mut &self.threads,
+                    );
+                    break;
+                }
+            }
+            drop((initialising, running));
+            let _ = initialised.recv();
+            self.team.guard(&mut &self.threads, |_| await_ranks());
+            self.team.guard(&mut &self.threads, |_| power.as_mut().map_or(Ok(()), RealPower::begin));
+            self.threads.start.get_or_init(Instant::now);
+            drop(closed_gate);
+            self.supervise(&ended, &mut power);
+        });
+        let wall_seconds = (&self.threads).now() as f64 / 1e9;
+        let mut stats = Stats {
+            wall_seconds,
+            backend: self.threads.source.as_ref().map(Source::backend),
+            ..Stats::default()
+        };
+        let restored = power.map_or(Ok(()), |power| power.finish(&mut stats));
+        let remains = self.team.conclude(&mut fibers)?;
+        restored.map(|()| (remains, stats))
+    }
+
+    fn work(&self, core: usize, await_start: impl FnOnce()) {
+        if let Some(&cpu) = self.seating.cpus.get(core) {
+            pin_to(&[cpu]);
+        }
+        let mut platform = None;
+        self.team.guard(&mut &self.threads, |_| {
+            let new = ThreadCore::new(core, &self.threads, self.team.blueprint.plan.settings.stack_size)?;
+            self.team.initialise(core, platform.insert(new).fibers())
+        });
+        await_start();
+        if let Some(platform) = &mut platform {
+            self.team.guard(platform, |platform| {
+                self.team.drive(platform);
+                Ok(())
+            });
+        }
+    }
+
+    /// Breaks into handlers that never return, fetches mail that their workers cannot, and sets frequencies.
+    fn supervise(&self, ended: &mpsc::Receiver<()>, power: &mut Option<RealPower>) {
+        let (rank, mut signals) = (&self.team.rank, &self.threads);
+        let (mut pulses, mut last_look) = (vec![None; rank.layout.cores], Instant::now());
+        let may_preempt = self.team.blueprint.policy.mode != Preempt::Off;
+        let period = || if rank.wants_prompt_mail() { MAIL_PERIOD } else { WATCHDOG_PERIOD };
+        while ended.recv_timeout(period()) == Err(RecvTimeoutError::Timeout) {
+            self.team.guard(&mut signals, |signals| {
+                rank.pump(signals);
+                rank.memory.settle();
+                let totals = || (0..rank.layout.cores).map(|core| rank.activity(core)).collect();
+                power.as_mut().map_or(Ok(()), |power| power.poll(Instant::now(), totals))
+            });
+            if last_look.elapsed() < WATCHDOG_PERIOD {
+                continue;
+            }
+            rank.memory.trim();
+            last_look = Instant::now();
+            if may_preempt {
+                rank.nudge_stuck_cores(&mut pulses, &mut signals);
+            }
+        }
+    }
+}

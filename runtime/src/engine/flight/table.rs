@@ -1,0 +1,289 @@
+//! The live states of one worker's LPs, and who may touch them.
+
+use std::cell::{Cell, UnsafeCell};
+use std::mem::ManuallyDrop;
+use std::ptr::{self, NonNull};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use rustc_hash::FxHashMap;
+
+use super::core::Core;
+use super::job::{Damage, Job};
+use crate::basics::error::Fault;
+use crate::basics::event::Event;
+use crate::machine::hints::{advise_huge_pages, prefetch_whole};
+use crate::machine::task::{Fiber, Ledger, discard, hushed};
+use crate::model::Model;
+
+pub(crate) const NO_CHECKPOINT: u32 = u32::MAX;
+
+/// One LP. Jobs point into its core, so it is only ever borrowed shared.
+pub(crate) struct Lp<S> {
+    core: UnsafeCell<ManuallyDrop<Core<S>>>,
+    /// The time of its last executed event, or 0, and that event's place in the history.
+    pub last_time: Cell<u64>,
+    pub last_entry: Cell<u64>,
+    /// How many of its pending events are cancelled.
+    pub cancelled: Cell<u32>,
+    /// After a rollback, the checkpoint that holds exactly the state to go on from, if one does.
+    pub resume_from: Cell<u32>,
+    /// Events until the next checkpoint.
+    pub countdown: Cell<u16>,
+    /// The bits below, in one word so that the usual event tests them all at once.
+    status: Cell<u32>,
+    /// For the jobs that hold the core, where there may be several.
+    claim: AtomicBool,
+}
+
+/// Counts the jobs that hold the core.
+const LENT: u32 = 0xff;
+/// Counts the other reasons to take no new event.
+const BLOCKS: u32 = 0xff00;
+const ONE_BLOCK: u32 = 0x100;
+/// The core must be restored before the next event. The two bits after say what that may do with it.
+const STALE: u32 = 1 << 16;
+const UNWOUND: u32 = 1 << 17;
+const WRECKED: u32 = 1 << 18;
+const HAS_LEDGER: u32 = 1 << 19;
+
+impl<S> Lp<S> {
+    #[inline]
+    fn has(&self, bits: u32) -> bool {
+        self.status.get() & bits != 0
+    }
+
+    #[inline]
+    pub fn is_busy(&self) -> bool {
+        self.has(LENT | BLOCKS)
+    }
+
+    pub fn is_blocked(&self) -> bool {
+        self.has(BLOCKS)
+    }
+
+    pub fn block(&self) {
+        assert!(self.status.get() & BLOCKS != BLOCKS);
+        self.status.update(|status| status + ONE_BLOCK);
+    }
+
+    pub fn unblock(&self) {
+        assert!(self.is_blocked());
+        self.status.update(|status| status - ONE_BLOCK);
+    }
+
+    pub fn is_stale(&self) -> bool {
+        self.has(STALE)
+    }
+
+    /// Whether its handler was discarded with nothing to tell what it had allocated.
+    pub fn is_lost(&self) -> bool {
+        self.has(WRECKED) && !self.has(HAS_LEDGER)
+    }
+
+    pub fn mark(&self, damage: Damage) {
+        let bits = match damage {
+            Damage::Untouched => 0,
+            Damage::Changed => STALE,
+            Damage::Unwound => STALE | UNWOUND,
+            Damage::Wrecked => STALE | WRECKED,
+        };
+        self.status.update(|status| status | bits);
+    }
+
+    /// False for nearly every event.
+    #[inline]
+    pub fn needs_attention(&self, time: u64) -> bool {
+        self.last_time.get() >= time || self.cancelled.get() != 0 || self.status.get() != 0
+    }
+
+    /// Lets `read` see the core, which must be neither lent nor stale.
+    #[inline(always)]
+    pub fn with_core<R>(&self, read: impl FnOnce(&Core<S>) -> R) -> R {
+        assert!(!self.has(LENT | STALE));
+        // SAFETY: no job holds the core, it is whole, and only a `&mut LpTable` changes it otherwise.
+        read(unsafe { &*self.core.get() })
+    }
+
+    /// Unloads a job of this LP that has finished, been abandoned or never started.
+    #[inline(always)]
+    pub fn take_back<M: Model<State = S>>(&self, job: &mut Job<M>) -> Option<M::Event> {
+        let payload = job.unload(self.core.get().cast());
+        self.status.update(|status| status - 1);
+        if job.damage() > Damage::Changed {
+            self.mark(job.damage());
+        }
+        payload
+    }
+}
+
+/// Invariant: the vector never reallocates, and a ledger lives while its LP has `HAS_LEDGER`.
+pub(crate) struct LpTable<S> {
+    lps: ManuallyDrop<Vec<Lp<S>>>,
+    first_slot: u32,
+    ledgers: FxHashMap<u32, NonNull<Ledger>>,
+    pipelines: bool,
+}
+
+// SAFETY: the table owns its ledgers, which hold only addresses.
+unsafe impl<S: Send> Send for LpTable<S> {}
+
+impl<S: Clone> LpTable<S> {
+    pub fn new(slots: std::ops::Range<u32>) -> Self {
+        let lps = Vec::with_capacity(slots.len());
+        advise_huge_pages(&lps);
+        Self {
+            lps: ManuallyDrop::new(lps),
+            first_slot: slots.start,
+            ledgers: FxHashMap::default(),
+            pipelines: false,
+        }
+    }
+
+    /// Lets an LP have several jobs at once. They must still run one after another, and none after
+    /// one that ended worse than `Changed`.
+    pub fn allow_pipelining(&mut self) {
+        assert!(self.lps.iter().all(|lp| !lp.has(LENT)));
+        self.pipelines = true;
+    }
+
+    pub fn pipelines(&self) -> bool {
+        self.pipelines
+    }
+
+    pub fn push(&mut self, core: Core<S>) {
+        assert!(self.lps.len() < self.lps.capacity());
+        self.lps.push(Lp {
+            core: UnsafeCell::new(ManuallyDrop::new(core)),
+            last_time: Cell::new(0),
+            last_entry: Cell::new(0),
+            cancelled: Cell::new(0),
+            resume_from: Cell::new(NO_CHECKPOINT),
+            countdown: Cell::new(0),
+            status: Cell::new(0),
+            claim: AtomicBool::new(false),
+        });
+    }
+
+    #[inline]
+    pub fn lp(&self, slot: u32) -> &Lp<S> {
+        &self.lps[(slot - self.first_slot) as usize]
+    }
+
+    #[inline]
+    pub fn prefetch(&self, slot: u32) {
+        prefetch_whole(self.lps.as_ptr().wrapping_add((slot - self.first_slot) as usize));
+    }
+
+    /// Loads `event` into `job`. `number` is that of its LP.
+    #[inline(always)]
+    pub fn lend<M: Model<State = S>>(&self, event: Event<M::Event>, number: u32, job: &mut Job<M>) {
+        let lp = self.lp(event.header.to);
+        let (ledger, claim) = if lp.status.get() != 0 || self.pipelines {
+            self.terms(event.header.to)
+        } else {
+            (ptr::null_mut(), ptr::null())
+        };
+        lp.status.update(|status| status + 1);
+        // SAFETY: the count keeps the table off the core and the ledger, and keeps `drop` from freeing them.
+        // Other jobs hold them only with the same claim.
+        unsafe { job.load(event, number, lp.core.get().cast(), ledger, claim) };
+    }
+
+    #[inline(never)]
+    fn terms(&self, slot: u32) -> (*mut Ledger, *const AtomicBool) {
+        let (lp, most_jobs) = (self.lp(slot), if self.pipelines { LENT } else { 1 });
+        assert!(!lp.is_stale() && lp.status.get() & LENT < most_jobs);
+        if !lp.has(LENT) {
+            lp.claim.store(false, Relaxed);
+        }
+        let ledger = if lp.has(HAS_LEDGER) { self.ledgers[&slot].as_ptr() } else { ptr::null_mut() };
+        (ledger, if self.pipelines { &lp.claim } else { ptr::null() })
+    }
+
+    fn take_ledger(&mut self, slot: u32) -> Option<Ledger> {
+        let lp = self.lp(slot);
+        assert!(!lp.has(LENT));
+        if !lp.has(HAS_LEDGER) {
+            return None;
+        }
+        lp.status.update(|status| status & !HAS_LEDGER);
+        // SAFETY: `track` leaked this box, and no job holds it.
+        self.ledgers.remove(&slot).map(|ledger| *unsafe { Box::from_raw(ledger.as_ptr()) })
+    }
+
+    /// Starts or stops noting what the LP allocates.
+    pub fn track<M: Model<State = S>>(
+        &mut self,
+        slot: u32,
+        wanted: bool,
+        fiber: &mut Fiber,
+    ) -> Result<(), Fault> {
+        if !wanted {
+            self.take_ledger(slot);
+        } else if !self.lp(slot).has(HAS_LEDGER) {
+            let lp = self.lp(slot);
+            assert!(!lp.has(LENT | STALE) && M::PREEMPTIBLE.anywhere);
+            // SAFETY: no job holds the core, it is whole, and the table is borrowed exclusively.
+            let ledger = unsafe { fiber.adopt(&mut (&mut *lp.core.get()).state) }?;
+            self.ledgers.insert(slot, Box::leak(Box::new(ledger)).into());
+            self.lp(slot).status.update(|status| status | HAS_LEDGER);
+        }
+        Ok(())
+    }
+
+    /// No core may be lent.
+    pub fn drop_ledgers(&mut self) {
+        let slots: Vec<u32> = self.ledgers.keys().copied().collect();
+        slots.into_iter().for_each(|slot| drop(self.take_ledger(slot)));
+        self.ledgers.shrink_to_fit();
+    }
+
+    pub fn replace_by_clone(&mut self, slot: u32) {
+        assert!(!self.lp(slot).has(LENT | STALE | HAS_LEDGER));
+        self.lps[(slot - self.first_slot) as usize].core.get_mut().replace_by_clone();
+    }
+
+    /// Fails if `Clone` panics, and the LP is then still stale.
+    pub fn restore(&mut self, slot: u32, saved: &Core<S>) -> Result<(), Fault> {
+        let ledger = self.take_ledger(slot);
+        let lp = self.lp(slot);
+        // SAFETY: `take_ledger` found the core not lent. A wrecked one is overwritten without
+        // being read or dropped, so nothing refers to the blocks of its ledger any more.
+        unsafe {
+            if lp.has(WRECKED) {
+                ledger.into_iter().for_each(|ledger| ledger.free_all());
+                lp.core.get().write(ManuallyDrop::new(hushed(|| saved.clone())?));
+            } else if lp.has(UNWOUND) || hushed(|| (**lp.core.get()).clone_from(saved)).is_err() {
+                discard(std::mem::replace(&mut **lp.core.get(), hushed(|| saved.clone())?));
+            }
+        }
+        lp.status.update(|status| status & !(STALE | UNWOUND | WRECKED));
+        Ok(())
+    }
+
+    /// Moves the cores out. None may be lent or stale.
+    pub fn take_cores(&mut self) -> impl Iterator<Item = Core<S>> + use<S> {
+        assert!(self.lps.iter().all(|lp| !lp.has(LENT | STALE)));
+        let lps = std::mem::take(&mut *self.lps);
+        lps.into_iter().map(|lp| ManuallyDrop::into_inner(lp.core.into_inner()))
+    }
+}
+
+impl<S> Drop for LpTable<S> {
+    fn drop(&mut self) {
+        // After a failure a job may still hold a core. Leaking is then the only sound choice.
+        if self.lps.iter().any(|lp| lp.has(LENT)) {
+            return;
+        }
+        for lp in std::mem::take(&mut *self.lps) {
+            if !lp.has(WRECKED) {
+                discard(ManuallyDrop::into_inner(lp.core.into_inner()));
+            }
+        }
+        for ledger in self.ledgers.values() {
+            // SAFETY: `track` leaked this box, and no job holds it.
+            drop(unsafe { Box::from_raw(ledger.as_ptr()) });
+        }
+    }
+}

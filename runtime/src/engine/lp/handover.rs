@@ -1,0 +1,56 @@
+//! A store's LPs as they come from a cut, and as they go to one or to the outcome.
+
+use super::Store;
+use crate::basics::event::{Event, Key};
+use crate::engine::cut::Shard;
+use crate::engine::flight::{Core, Job};
+use crate::engine::queue::Queue;
+use crate::machine::containers::give_room_back;
+use crate::machine::task::{Fibers, discard};
+use crate::model::Model;
+
+impl<M: Model> Store<M> {
+    /// Takes the place of `initialise`. `rate` is as for [`Queue::of`].
+    pub fn take_over(&mut self, mut shard: Shard<M>, rate: Option<f64>) {
+        let mut events = shard.take_events();
+        for Event { header, .. } in &mut events {
+            (header.to, header.attempt) = (self.placement.slot(header.to), 0);
+        }
+        self.queue = Queue::of(events, rate);
+        shard.cores.reverse();
+        while let Some(core) = shard.cores.pop() {
+            self.table.push(core);
+            give_room_back(&mut shard.cores);
+        }
+    }
+
+    /// Commits what is before `gvt`, and undoes the rest. No job may be in flight.
+    pub fn retreat(&mut self, gvt: &Key) {
+        self.rollback_log = None;
+        let (rollbacks, antis) = (self.activity.rollbacks, self.stats.anti_messages);
+        self.make_room(gvt, 0);
+        (self.activity.rollbacks, self.stats.anti_messages) = (rollbacks, antis);
+    }
+
+    /// After `retreat`: gives up the cores.
+    pub fn take_cores(
+        &mut self,
+        job: &mut Job<M>,
+        fibers: &mut Fibers,
+    ) -> impl Iterator<Item = Core<M::State>> + use<M> {
+        for slot in self.slots() {
+            if self.table.lp(slot).is_stale() {
+                self.restore(slot, job, fibers);
+            }
+        }
+        self.table.take_cores()
+    }
+
+    /// Once every worker has retreated and all their mail is in: gives up the pending events.
+    pub fn take_events(&mut self) -> Vec<Event<M::Event>> {
+        let mut events = std::mem::replace(&mut self.queue, Queue::new()).into_events();
+        events.extract_if(.., |event| self.annihilate(&event.header)).for_each(discard);
+        events.iter_mut().for_each(|event| event.header.to = self.placement.lp(event.header.to));
+        events
+    }
+}

@@ -1,0 +1,135 @@
+//! The heap that a run holds, against its limit.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI64, AtomicU64};
+use std::time::Instant;
+
+use crate::basics::error::Error;
+use crate::machine::hints::trim_heap;
+use crate::machine::quota::resident_bytes;
+use crate::machine::task::{Outsiders, discard, hushed, peek_heap_change, take_heap_change};
+
+/// The bytes that a copy of `state` takes, which it makes and drops to find out.
+pub(crate) fn copy_bytes<S: Clone>(state: &S) -> u64 {
+    let heap_before = peek_heap_change();
+    let copy = std::hint::black_box(hushed(|| state.clone()));
+    let bytes = size_of::<S>() as u64 + (peek_heap_change() - heap_before).max(0) as u64;
+    discard(copy);
+    bytes
+}
+
+/// Sums what the run's threads allocate and free. Other threads count only for what they free.
+#[repr(align(128))]
+pub(crate) struct Memory {
+    counted: AtomicI64,
+    /// What `outsiders` had freed when last asked.
+    credit: AtomicI64,
+    peak: AtomicU64,
+    limit: u64,
+    /// The limit, and what the executor may need beyond what a sequential run does.
+    ceiling: u64,
+    outsiders: Outsiders,
+    start: (Instant, u64),
+    next_trim_ns: AtomicU64,
+}
+
+impl Memory {
+    /// Starts counting from this thread's next allocation.
+    pub fn new(limit: u64, overhead: u64) -> Self {
+        let start = (Instant::now(), resident_bytes());
+        take_heap_change();
+        Self {
+            counted: AtomicI64::new(0),
+            credit: AtomicI64::new(0),
+            peak: AtomicU64::new(0),
+            limit,
+            ceiling: limit.saturating_add(overhead),
+            outsiders: Outsiders::watch(),
+            start,
+            next_trim_ns: AtomicU64::new(0),
+        }
+    }
+
+    /// Adds this thread's allocations. In a steady state there are none, and nothing shared is written.
+    #[inline]
+    pub fn settle(&self) {
+        let change = take_heap_change();
+        if change != 0 {
+            self.counted.fetch_add(change, Relaxed);
+            if self.used() > self.peak().min(self.limit / 4) {
+                self.recount();
+            }
+        }
+    }
+
+    #[inline(never)]
+    pub fn recount(&self) {
+        let credit = self.outsiders.freed(self.counted.load(Relaxed).max(0));
+        if credit != self.credit.load(Relaxed) {
+            self.credit.store(credit, Relaxed);
+        }
+        if self.used() > self.peak() {
+            self.peak.fetch_max(self.used(), Relaxed);
+        }
+    }
+
+    #[inline]
+    pub fn used(&self) -> u64 {
+        (self.counted.load(Relaxed) - self.credit.load(Relaxed)).max(0) as u64
+    }
+
+    pub fn peak(&self) -> u64 {
+        self.peak.load(Relaxed)
+    }
+
+    /// 1 at the limit.
+    #[inline]
+    pub fn fullness(&self) -> f64 {
+        self.used() as f64 / self.limit as f64
+    }
+
+    #[inline]
+    pub fn is_overdrawn(&self) -> bool {
+        self.is_overdrawn_without(0)
+    }
+
+    #[inline]
+    pub fn is_overdrawn_without(&self, bytes: u64) -> bool {
+        self.used().saturating_sub(bytes) > self.ceiling
+    }
+
+    pub fn exhausted(&self) -> Error {
+        Error::OutOfMemory { limit: self.limit }
+    }
+
+    /// For a time when nothing is speculative.
+    pub fn check(&self) -> Result<(), Error> {
+        self.settle();
+        if self.is_overdrawn() { Err(self.exhausted()) } else { Ok(()) }
+    }
+
+    /// Whether the process has grown by more than `share` of the limit. This also sees what a
+    /// running handler holds, and what the allocator keeps.
+    pub fn is_resident_above(&self, share: f64) -> bool {
+        resident_bytes().saturating_sub(self.start.1) as f64 > share * self.limit as f64
+    }
+
+    /// For a supervisor, now and then. What one thread has freed is of no use to the others, so near the
+    /// limit it has to go back to the system. This takes up to a tenth of the caller's time.
+    pub fn trim(&self) {
+        let now_ns = || self.start.0.elapsed().as_nanos() as u64;
+        let start_ns = now_ns();
+        if self.peak() > self.limit / 4 && start_ns >= self.next_trim_ns.load(Relaxed) {
+            if self.is_resident_above(0.9) {
+                trim_heap();
+            }
+            self.next_trim_ns.store(start_ns + 10 * (now_ns() - start_ns), Relaxed);
+        }
+    }
+}
+
+impl Drop for Memory {
+    fn drop(&mut self) {
+        self.outsiders.inherit(self.used() as i64);
+    }
+}

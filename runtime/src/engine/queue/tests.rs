@@ -1,0 +1,77 @@
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use rand::Rng;
+
+use super::*;
+use crate::basics::random::Random;
+
+fn delay(shape: u64, random: &mut Random) -> f64 {
+    let unit: f64 = random.random();
+    match shape % 7 {
+        0 => -unit.ln(),
+        1 => (unit * 3.0).floor(),
+        2 => 0.0,
+        3 if unit < 0.02 => 1e12 * unit,
+        4 => 10f64.powf(unit * 600.0 - 310.0),
+        5 if unit < 0.01 => -50.0,
+        _ => unit * 1e-3,
+    }
+}
+
+#[test]
+fn gives_the_order_of_a_sorted_set_whatever_the_times() {
+    for seed in 0..70 {
+        let mut random = Random::new(seed, 0);
+        let (mut queue, mut oracle, alive) = (Queue::new(), BTreeSet::new(), Rc::new(()));
+        let (mut now, mut sends) = (0.0f64, 0);
+        for phase in 0..4 {
+            let population = [3, 60, 500, 3000][random.random_range(0..4)];
+            let shape = if phase == 2 { random.random() } else { seed };
+            for _ in 0..8000 {
+                if oracle.len() < population {
+                    sends += 1;
+                    let time = (now + delay(shape, &mut random)).max(0.0).to_bits();
+                    let header =
+                        Header { time, order: random.random_range(0..9), sender: sends, to: 0, attempt: 0 };
+                    oracle.insert(header.key());
+                    queue.push(Event { header, payload: alive.clone() });
+                } else {
+                    let first = oracle.pop_first().unwrap();
+                    if first.sender % 8 == 0 {
+                        assert!(queue.pop_before(&first).is_none());
+                    }
+                    let event = queue.pop_quickly(|_| true).or_else(|| queue.pop_before(&first.next()));
+                    assert_eq!(event.unwrap().header.key(), first, "seed {seed}");
+                    now = first.time();
+                }
+            }
+            if seed % 2 == 0 {
+                queue.retain(|header| header.sender % 3 != 0);
+                oracle.retain(|key| key.sender % 3 != 0);
+            }
+            assert_eq!(queue.len(), oracle.len());
+            assert_eq!(Rc::strong_count(&alive), 1 + oracle.len());
+        }
+        drop(queue);
+        assert_eq!(Rc::strong_count(&alive), 1);
+    }
+}
+
+#[test]
+fn follows_a_change_of_time_scale() {
+    let (mut queue, mut random) = (Queue::new(), Random::new(1, 0));
+    let event = |time: f64, sender| Event {
+        header: Header { time: time.to_bits(), order: 1, sender, to: 0, attempt: 0 },
+        payload: (),
+    };
+    (0..4096).for_each(|sender| queue.push(event(random.random(), sender)));
+    for mean in [1.0, 1e-4, 1e4] {
+        for _ in 0..200_000 {
+            let header = queue.pop_before(&Key::NEVER).unwrap().header;
+            let stretch = if header.sender % 2 == 0 { mean } else { mean * 2.0 };
+            queue.push(event(header.key().time() - stretch * random.random::<f64>().ln(), header.sender));
+        }
+        assert!(queue.near.len() < 200, "{} events wait in the heap at mean {mean}", queue.near.len());
+    }
+}

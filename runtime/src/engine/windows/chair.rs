@@ -1,0 +1,285 @@
+//! What is decided between windows: how wide the next is, what has committed, and when to end.
+
+use std::ops::DerefMut;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Terms;
+use super::lane::{Effects, Halt};
+use super::lines::Backlog;
+use super::meeting::Ruling;
+use crate::basics::error::Error;
+use crate::basics::event::Key;
+use crate::engine::memory::Memory;
+use crate::engine::observer::Observer;
+use crate::model::conduct::Way;
+use crate::model::insight::Sample;
+use crate::policy::pilot::{LOOKAHEAD_MARGIN, Throughput};
+use crate::policy::survey::Hop;
+
+/// The observer hears of progress at most this often.
+const SAMPLE_PERIOD_NS: u64 = 100_000;
+
+/// A window with this few events for a worker is too narrow, however long they take.
+const FEW_EVENTS: u64 = 4;
+
+/// What a worker brings to a meeting.
+pub(super) struct Note {
+    /// Its earliest event that is pending or in the mail.
+    pub next: Key,
+    /// The last that it started.
+    pub last: Key,
+    pub busy_ns: u64,
+    pub has_surveyed: bool,
+    pub halt: Option<Halt>,
+    pub effects: Effects,
+}
+
+impl Default for Note {
+    fn default() -> Self {
+        let effects = Effects::default();
+        Self { next: Key::NEVER, last: Key::FIRST, busy_ns: 0, has_surveyed: false, halt: None, effects }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Ending {
+    /// The shards make a cut.
+    Cut,
+    /// Likewise, and its last event called `stop`.
+    Stopped,
+    /// The shards are lost. The run must go back, and run again the events before `goal`.
+    Spoilt {
+        goal: Key,
+        cause: Spoiler,
+    },
+    Failed(Error),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Spoiler {
+    /// A send landed inside the open window.
+    WrongGuess,
+    /// One worker called `stop`, and another had run past that event.
+    Overshoot,
+    /// A handler was given up, or memory ran out.
+    Stuck,
+}
+
+pub(crate) struct Chair {
+    terms: Terms,
+    memory: Arc<Memory>,
+    pub observer: Observer,
+    pub ending: Option<Ending>,
+    /// Everything before this has committed, and its output has been or is being passed on.
+    pub horizon: Key,
+    /// No worker has started an event at or after this.
+    pub reached: Key,
+    limit: Key,
+    pub lookahead: f64,
+    /// The width of a window: the lookahead, or less where that would keep workers apart for long.
+    width: f64,
+    pub shortest: Hop,
+    pub windows: u64,
+    output: Backlog,
+    output_error: Option<Error>,
+    has_output_failed: bool,
+    /// All since the first meeting, and the part after warming up and before surveying.
+    pub whole: Throughput,
+    warm_up: Option<Throughput>,
+    steady_end: Option<Throughput>,
+    /// When the first meeting, the last one and the last sample were.
+    start_ns: Option<u64>,
+    met_ns: u64,
+    sampled_ns: u64,
+}
+
+impl Chair {
+    pub(super) fn new(terms: Terms, memory: Arc<Memory>, observer: Observer) -> Self {
+        Self {
+            terms,
+            memory,
+            observer,
+            ending: None,
+            horizon: Key::FIRST,
+            reached: Key::FIRST,
+            limit: Key::FIRST,
+            lookahead: terms.lookahead,
+            width: 0.0,
+            shortest: Hop::NONE,
+            windows: 0,
+            output: Backlog::default(),
+            output_error: None,
+            has_output_failed: false,
+            whole: Throughput::default(),
+            warm_up: None,
+            steady_end: None,
+            start_ns: None,
+            met_ns: 0,
+            sampled_ns: 0,
+        }
+    }
+
+    pub fn steady(&self) -> Throughput {
+        let steady = self.steady_end.unwrap_or(self.whole).since(&self.warm_up.unwrap_or_default());
+        if steady.events > 0.0 { steady } else { self.whole }
+    }
+
+    pub(super) fn decide(
+        &mut self,
+        notes: impl Iterator<Item = impl DerefMut<Target = Note>>,
+        now_ns: u64,
+    ) -> Ruling {
+        let (mut gvt, mut earliest_sent, mut has_surveyed) = (Key::NEVER, Key::NEVER, false);
+        let (mut halt, mut most_events): (Option<(Key, Halt)>, u64) = (None, 0);
+        for mut note in notes {
+            let note = &mut *note;
+            (gvt, earliest_sent) = (gvt.min(note.next), earliest_sent.min(note.effects.earliest_sent));
+            if note.last > Key::FIRST {
+                self.reached = self.reached.max(note.last.next());
+            }
+            has_surveyed |= note.has_surveyed;
+            most_events = most_events.max(note.effects.events);
+            self.shortest = self.shortest.or_shorter(note.effects.shortest);
+            self.whole.events += note.effects.events as f64;
+            self.whole.useful_ns += note.busy_ns as f64;
+            self.output.add(&mut note.effects.output, &self.terms.shown);
+            if note.halt.is_some() && halt.as_ref().is_none_or(|(key, _)| note.last < *key) {
+                halt = note.halt.take().map(|halt| (note.last, halt));
+            }
+        }
+        let elapsed_ns = now_ns - *self.start_ns.get_or_insert(now_ns);
+        self.whole.ns = elapsed_ns as f64;
+        if let Some(error) = self.output_error.take() {
+            return self.end(Ending::Failed(error));
+        } else if earliest_sent < self.limit {
+            return self.end(Ending::Spoilt { goal: self.committed(), cause: Spoiler::WrongGuess });
+        }
+        self.adjust_width(gvt, now_ns, most_events);
+        self.horizon = gvt;
+        if let Some(ending) = self.trouble(halt.as_ref()) {
+            return self.end(ending);
+        }
+        let (is_surveyed, is_time_up) = self.keep_time(elapsed_ns, has_surveyed);
+        let is_pressed = self.is_interrupted() || (self.windows > 0 && self.terms.is_tight(&self.memory));
+        let is_closing = (is_time_up || is_pressed) && gvt >= self.terms.shown;
+        if self.is_cut() && (is_closing || gvt >= self.terms.goal) {
+            return self.end(Ending::Cut);
+        }
+        self.windows += 1;
+        self.limit = match halt {
+            Some((key, _)) => self.limit.min(key.next()),
+            None if is_closing => self.reached,
+            None => self.window_end().min(self.terms.goal).max(self.reached),
+        };
+        Ruling { limit: self.limit, is_surveyed, is_over: false }
+    }
+
+    fn end(&mut self, ending: Ending) -> Ruling {
+        self.ending = Some(ending);
+        Ruling { limit: Key::FIRST, is_surveyed: false, is_over: true }
+    }
+
+    fn is_cut(&self) -> bool {
+        self.reached <= self.horizon
+    }
+
+    fn is_interrupted(&self) -> bool {
+        self.observer.interrupt.load(Relaxed)
+    }
+
+    /// The horizon, or that of an earlier try at these events if it is further.
+    pub fn committed(&self) -> Key {
+        self.horizon.max(self.terms.shown)
+    }
+
+    /// A halt counts once every event before it has run.
+    fn trouble(&self, halt: Option<&(Key, Halt)>) -> Option<Ending> {
+        let stuck = |goal: Key| Ending::Spoilt { goal, cause: Spoiler::Stuck };
+        // A sequential run would have passed its output on already.
+        let is_overdrawn =
+            self.memory.is_overdrawn() && self.memory.is_overdrawn_without(self.output.bytes());
+        match halt.filter(|(key, _)| self.horizon >= *key) {
+            Some((_, Halt::Failed(error))) => Some(Ending::Failed((**error).clone())),
+            Some((_, Halt::Stopped)) if self.is_cut() => Some(Ending::Stopped),
+            Some((key, Halt::Stopped)) => {
+                Some(Ending::Spoilt { goal: key.next(), cause: Spoiler::Overshoot })
+            }
+            Some((_, Halt::Abandoned)) if self.is_interrupted() => Some(stuck(self.committed())),
+            Some((key, Halt::Abandoned)) => Some(stuck(key.next().max(self.committed()))),
+            // Only at a cut does the run hold what a sequential one would.
+            None if is_overdrawn && !self.is_cut() => Some(stuck(self.committed())),
+            None => None,
+        }
+    }
+
+    fn adjust_width(&mut self, gvt: Key, now_ns: u64, most_events: u64) {
+        if self.terms.is_guess {
+            self.lookahead = self.lookahead.min(LOOKAHEAD_MARGIN * self.shortest.delay);
+        }
+        let (advance, round_ns) = (gvt.time() - self.horizon.time(), now_ns - self.met_ns);
+        let is_sparse = most_events <= FEW_EVENTS;
+        if gvt < self.limit {
+            self.width = if is_sparse { self.width } else { advance / 2.0 };
+        } else if self.windows > 0 && (round_ns < self.terms.round_ns / 4 || is_sparse) {
+            self.width = if self.width > 0.0 { 2.0 * self.width } else { advance };
+        }
+        (self.width, self.met_ns) = (self.width.min(self.lookahead), now_ns);
+    }
+
+    fn window_end(&self) -> Key {
+        match self.terms.way {
+            Way::Alone => Key::NEVER,
+            Way::InTurn => self.horizon.next(),
+            // Events of one time and depth cannot affect each other, whatever the lookahead.
+            _ => Key::before(self.horizon.time() + self.width).max(self.horizon.next_depth()),
+        }
+    }
+
+    /// Whether the next window is surveyed, and whether the stint has lasted long enough.
+    fn keep_time(&mut self, elapsed_ns: u64, has_surveyed: bool) -> (bool, bool) {
+        let Terms { ns, survey, .. } = self.terms;
+        if elapsed_ns >= ns / 4 && elapsed_ns < ns {
+            self.warm_up.get_or_insert(self.whole);
+        }
+        let is_due = elapsed_ns >= ns && self.windows > 0;
+        if is_due {
+            self.steady_end.get_or_insert(self.whole);
+        }
+        match survey {
+            Some(survey) if survey.is_throughout => (true, is_due),
+            Some(_) => {
+                let surveyed_ns = self.whole.ns - self.steady_end.unwrap_or(self.whole).ns;
+                (is_due, has_surveyed || surveyed_ns > ns as f64 / 4.0)
+            }
+            None => (false, is_due),
+        }
+    }
+
+    /// Passes on what has committed. The other workers need not wait for this.
+    pub(super) fn announce(&mut self, now_ns: u64) {
+        if !self.output.is_empty()
+            && !self.has_output_failed
+            && let Err(error) = self.output.pass_on(&self.horizon, &mut self.observer)
+        {
+            match &mut self.ending {
+                Some(ending) => *ending = Ending::Failed(error),
+                None => self.output_error = Some(error),
+            }
+            self.has_output_failed = true;
+        }
+        let is_news = self.is_cut() && (self.terms.shown..Key::NEVER).contains(&self.horizon);
+        if now_ns >= self.sampled_ns + SAMPLE_PERIOD_NS && is_news && self.ending.is_none() {
+            let (time, events) = (self.horizon.time(), self.whole.events as u64);
+            self.sampled_ns = now_ns;
+            self.observer.observe(Sample {
+                at_ns: now_ns,
+                gvt: time,
+                farthest: time,
+                committed: events,
+                executed: events,
+                memory_bytes: self.memory.used(),
+            });
+        }
+    }
+}

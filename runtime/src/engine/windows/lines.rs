@@ -1,0 +1,93 @@
+//! Output on its way from the workers to the observer.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::collections::binary_heap::PeekMut;
+
+use crate::basics::error::Error;
+use crate::basics::event::Key;
+use crate::engine::observer::Observer;
+use crate::model::outcome::Output;
+
+struct Line {
+    key: Key,
+    lp: u32,
+    /// Where its text ends.
+    end: usize,
+}
+
+/// One worker's lines, in order. They share one string, since freeing a block for each on another
+/// thread would take longer than their events did.
+#[derive(Default)]
+pub(super) struct Lines {
+    lines: Vec<Line>,
+    text: String,
+    /// How many have been passed on.
+    done: usize,
+}
+
+impl Lines {
+    pub fn push(&mut self, key: Key, lp: u32, text: &str) {
+        self.text.push_str(text);
+        self.lines.push(Line { key, lp, end: self.text.len() });
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.text.capacity() + self.lines.capacity() * size_of::<Line>()
+    }
+
+    fn next_key(&self) -> Option<Key> {
+        self.lines.get(self.done).map(|line| line.key)
+    }
+
+    fn take_next(&mut self, output: &mut Output) {
+        let start = self.done.checked_sub(1).map_or(0, |last| self.lines[last].end);
+        let line = &self.lines[self.done];
+        (output.time, output.lp) = (line.key.time(), line.lp as usize);
+        output.text.clear();
+        output.text.push_str(&self.text[start..line.end]);
+        self.done += 1;
+    }
+}
+
+/// The lines that have yet to commit.
+#[derive(Default)]
+pub(super) struct Backlog(Vec<Lines>);
+
+impl Backlog {
+    /// Takes those from `first` on.
+    #[inline]
+    pub fn add(&mut self, lines: &mut Lines, first: &Key) {
+        if lines.lines.last().is_some_and(|last| last.key >= *first) {
+            lines.done = lines.lines.partition_point(|line| line.key < *first);
+            self.0.push(std::mem::take(lines));
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.0.iter().map(|lines| lines.bytes() as u64).sum()
+    }
+
+    /// Emits those before `horizon`, in order.
+    pub fn pass_on(&mut self, horizon: &Key, observer: &mut Observer) -> Result<(), Error> {
+        let heads =
+            self.0.iter().enumerate().filter_map(|(index, lines)| Some(Reverse((lines.next_key()?, index))));
+        let (mut heads, mut output) =
+            (BinaryHeap::from_iter(heads), Output { time: 0.0, lp: 0, text: String::new() });
+        while let Some(mut head) = heads.peek_mut().filter(|head| head.0.0 < *horizon) {
+            let lines = &mut self.0[head.0.1];
+            lines.take_next(&mut output);
+            observer.emit_copy(&output)?;
+            match lines.next_key() {
+                Some(key) => head.0.0 = key,
+                None => drop(PeekMut::pop(head)),
+            }
+        }
+        self.0.retain(|lines| lines.next_key().is_some());
+        Ok(())
+    }
+}

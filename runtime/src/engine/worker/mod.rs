@@ -1,0 +1,336 @@
+//! A worker: one queue of LPs, its mail, its part in GVT and its policies.
+//!
+//! A driver calls [`Worker::service`] between events and runs what the store dispatches. There
+//! are three: [`solo`], [`crew`], and [`controller`] with its processing threads.
+
+mod budget;
+pub(crate) mod controller;
+pub(crate) mod crew;
+mod doom;
+mod pace;
+mod platform;
+mod port;
+pub(crate) mod processor;
+mod rank;
+mod recorder;
+mod remains;
+mod round;
+mod slice;
+pub(crate) mod solo;
+
+use std::sync::Arc;
+
+use crate::basics::error::Error;
+use crate::basics::event::Key;
+use crate::basics::settings::{Checkpoint, Preempt, Throttle};
+use crate::engine::cut::Shard;
+use crate::engine::flight::Job;
+use crate::engine::gvt::{End, Phase, Verdict};
+use crate::engine::lp::Store;
+use crate::engine::plan::Plan;
+use crate::machine::hints::prefetch_all;
+use crate::machine::task::Fibers;
+use crate::model::Model;
+use crate::policy::partition::Placement;
+use crate::policy::preempt::{Policy, Stance};
+use crate::policy::throttle::{Lead, Window};
+use budget::{Budget, Thrift};
+use pace::{Pace, Rate};
+pub(crate) use platform::{Platform, Signals, Work};
+pub(crate) use port::Port;
+pub(crate) use rank::{Layout, Link, Rank, Style};
+use recorder::Recorder;
+pub(crate) use remains::Remains;
+use slice::Slice;
+
+/// What all the workers of a run are built from.
+pub(crate) struct Blueprint<M> {
+    pub plan: Plan<M>,
+    pub placement: Arc<Placement>,
+    pub policy: Policy,
+    pub is_crowded: bool,
+}
+
+/// The counts that the testbed has been charged for.
+#[derive(Clone, Copy, Default)]
+struct Charged {
+    executed: u64,
+    undone: u64,
+    checkpoints: u64,
+    restores: u64,
+    coasted: u64,
+    saving_ns: f64,
+    repair_ns: f64,
+}
+
+pub(crate) struct Worker<M: Model> {
+    /// Its number within the rank.
+    index: usize,
+    blueprint: Arc<Blueprint<M>>,
+    rank: Arc<Rank<M::Event>>,
+    store: Store<M>,
+    /// The last phase that it has acted on, and the last verdict.
+    phase: Phase,
+    verdict: Verdict,
+    /// When it last reported, in time and in executed events, and whether mail has come since.
+    reported_ns: u64,
+    reported_executed: u64,
+    is_report_stale: bool,
+    /// The count of executed events when it last found itself held back.
+    held_at: Option<u64>,
+    now_ns: u64,
+    pace: Pace,
+    restore_rate: Rate,
+    stance: Stance,
+    lead: Lead,
+    lead_limit: Key,
+    budget: Budget,
+    /// On the testbed, the size of a checkpoint.
+    state_bytes: u64,
+    /// The count of executed events when the checkpoint interval was last set.
+    tuned_executed: u64,
+    /// Events that were timed in bursts, and so together with their logging.
+    burst_events: u64,
+    /// The time of events that were stopped part-way.
+    abandoned_ns: u64,
+    charged: Charged,
+    recorder: Option<Box<Recorder>>,
+}
+
+impl<M: Model> Worker<M> {
+    pub fn new(index: usize, blueprint: Arc<Blueprint<M>>, rank: Arc<Rank<M::Event>>) -> Self {
+        let (settings, workers) = (&blueprint.plan.settings, blueprint.placement.workers());
+        let mut store = Store::new(rank.index * rank.layout.workers + index, blueprint.placement.clone());
+        store.rollback_log = settings.recording.is_on().then(Vec::new);
+        if let Checkpoint::Every(interval) = settings.checkpoint {
+            store.interval = interval;
+        }
+        let lead = Lead::new(workers, blueprint.is_crowded, Verdict::START);
+        let mut worker = Self {
+            index,
+            store,
+            phase: Phase::default(),
+            verdict: Verdict::START,
+            reported_ns: 0,
+            reported_executed: 0,
+            is_report_stale: true,
+            held_at: None,
+            now_ns: 0,
+            pace: Pace::new(blueprint.is_crowded),
+            restore_rate: Rate::default(),
+            stance: Stance::default(),
+            lead_limit: if lead.events().is_some() { Key::after(0.0) } else { Key::NEVER },
+            lead,
+            budget: Budget::default(),
+            state_bytes: size_of::<M::State>() as u64,
+            tuned_executed: 0,
+            burst_events: 0,
+            abandoned_ns: 0,
+            charged: Charged::default(),
+            recorder: settings
+                .recording
+                .is_on()
+                .then(|| Box::new(Recorder::new(settings.recording.spans.div_ceil(workers)))),
+            blueprint,
+            rank,
+        };
+        worker.take_stance();
+        worker
+    }
+
+    pub fn initialise(&mut self, fibers: &mut Fibers) -> Result<(), Error> {
+        self.store.initialise(&self.blueprint.plan, fibers, || self.rank.memory.check())
+    }
+
+    /// Takes the place of `initialise`, at a cut whose last event was at `time`.
+    pub fn take_over(&mut self, shard: Shard<M>, time: f64, rate: Option<f64>) {
+        self.store.take_over(shard, rate);
+        self.verdict.gvt = Key::before(time);
+        self.lead = Lead::new(self.rank.layout.workers, self.blueprint.is_crowded, self.verdict);
+        self.lead_limit = self.lead_limit.max(Key::after(time));
+    }
+
+    fn new_job(&self) -> Job<M> {
+        let plan = &self.blueprint.plan;
+        Job::new(plan.model.clone(), plan.rules, plan.is_modelled())
+    }
+
+    /// Exchanges mail and takes part in GVT. Returns false once the run is over.
+    fn service<P: Platform>(&mut self, platform: &mut P) -> bool {
+        if self.verdict.end.is_some() || self.rank.is_aborted() {
+            return false;
+        }
+        self.rank.beat(platform.core());
+        self.rank.pump(platform);
+        if self.rank.mailbox(self.index).bell.is_raised() {
+            self.drain();
+        }
+        self.rank.memory.settle();
+        if self.is_round_due() {
+            self.rank.request_round(self.phase, platform);
+        }
+        let sent = self.flush(platform);
+        let phase =
+            if sent < Key::NEVER { self.rank.rounds.phase_after_posting() } else { self.rank.rounds.phase() };
+        if phase != self.phase {
+            self.enter_phase(phase, sent, platform);
+        }
+        self.account(platform);
+        let wants_prompt_mail = self.stance.doorbell || self.stance.tick_ns > 0;
+        self.rank.publish(self.index, &self.store.activity, wants_prompt_mail);
+        self.verdict.end.is_none()
+    }
+
+    fn drain(&mut self) {
+        let (store, gvt) = (&mut self.store, &self.verdict.gvt);
+        self.rank.mailbox(self.index).drain(|mut batch| {
+            (self.is_report_stale, self.budget.thrift) = (true, Thrift::None);
+            prefetch_all(&batch.messages);
+            for message in batch.messages.drain(..) {
+                if message.header().is_before(gvt) {
+                    round::gvt_was_wrong();
+                }
+                store.receive(message);
+            }
+            store.outbox.recycle(batch);
+        });
+    }
+
+    /// Posts the outbox, and returns the earliest key that was in it.
+    fn flush(&mut self, platform: &mut impl Platform) -> Key {
+        let mut earliest = Key::NEVER;
+        while let Some((worker, batch)) = self.store.outbox.pop() {
+            let count = batch.messages.len() as u64;
+            earliest = earliest.min(batch.earliest());
+            self.store.stats.worker_messages += count;
+            platform.spend(Work::Message, count);
+            if self.rank.send(worker, batch, platform) {
+                self.store.stats.rank_messages += count;
+                platform.spend(Work::Packet, 1);
+            }
+        }
+        earliest
+    }
+
+    /// Charges the testbed for the store's work, and records its rollbacks.
+    #[inline]
+    fn account<P: Platform>(&mut self, platform: &mut P) {
+        let store = &mut self.store;
+        if P::IS_MODELLED {
+            let (charged, copy) = (&mut self.charged, Work::Copy { bytes: self.state_bytes });
+            let since = |count: &mut u64, total: u64| total - std::mem::replace(count, total);
+            platform.spend(Work::Schedule, since(&mut charged.executed, store.activity.executed));
+            platform.spend(Work::Undo, since(&mut charged.undone, store.activity.undone));
+            let start_ns = platform.now();
+            platform.spend(copy, since(&mut charged.checkpoints, store.stats.checkpoints));
+            let saved_ns = platform.now();
+            platform.spend(copy, since(&mut charged.restores, store.restores));
+            platform.spend(
+                Work::Delay,
+                since(&mut charged.coasted, store.stats.coasted) * self.pace.grain_ns() as u64,
+            );
+            charged.saving_ns += (saved_ns - start_ns) as f64;
+            charged.repair_ns += (platform.now() - saved_ns) as f64;
+        }
+        if let (Some(recorder), Some(log)) = (&mut self.recorder, &mut store.rollback_log) {
+            let core = (self.rank.index * self.rank.layout.cores + platform.core()) as u32;
+            log.drain(..).for_each(|rollback| recorder.rollback(rollback, core, platform.now()));
+        }
+    }
+
+    /// The time so far that has gone into saving states, and into restoring them and coasting.
+    fn saving_and_repair_ns(&self) -> (f64, f64) {
+        if self.blueprint.plan.is_modelled() {
+            (self.charged.saving_ns, self.charged.repair_ns)
+        } else {
+            (self.store.saving.total_ns, self.store.restoring_ns)
+        }
+    }
+
+    /// The key before which the worker may start events, and how many before the next service.
+    fn allowance(&mut self) -> (Key, usize) {
+        if self.is_overdrawn() {
+            return (Key::FIRST, 1);
+        }
+        let room = self.room();
+        let (limit, turns) = match self.blueprint.plan.settings.throttle {
+            Throttle::Off => (Key::NEVER, 1),
+            Throttle::Auto => (self.lead_limit, 1),
+            Throttle::Window => {
+                let window = Window::new(&self.verdict);
+                (window.limit(), window.regulator(self.local_time(), self.store.horizon()))
+            }
+        };
+        match room.min(turns * self.pace.burst()) {
+            // The event at GVT always runs, so the run as a whole never stalls.
+            count if count == 0 || self.rank.is_congested() => (self.verdict.gvt.next(), 1),
+            count => (limit, count),
+        }
+    }
+
+    /// LVT: the time of the next event, or of the last if there is none.
+    fn local_time(&mut self) -> f64 {
+        let earliest = self.store.earliest();
+        if earliest < Key::NEVER { earliest.time() } else { f64::from_bits(self.store.latest_time) }
+    }
+
+    /// Asks for GVT if that could give the worker something to do, or end the run.
+    /// Returns the test for whether the wait is over.
+    fn prepare_to_wait<S: Signals>(
+        &mut self,
+        signals: &mut S,
+    ) -> impl Fn(&Rank<M::Event>) -> bool + use<M, S> {
+        let executed = self.store.activity.executed;
+        if self.is_held_back() {
+            self.is_report_stale |= self.held_at.replace(executed) != Some(executed);
+        }
+        self.is_report_stale |= self.is_overdrawn();
+        if !self.phase.is_open() && (self.is_report_stale || executed != self.reported_executed) {
+            self.rank.request_round(self.phase, signals);
+        }
+        let (index, phase, has_mail_to_send) = (self.index, self.phase, !self.store.outbox.is_empty());
+        move |rank| has_mail_to_send || rank.mailbox(index).bell.is_raised() || rank.rounds.phase() != phase
+    }
+
+    fn is_held_back(&mut self) -> bool {
+        let (limit, _) = self.allowance();
+        self.store.first().is_some_and(|first| !first.is_before(&limit))
+            || self.store.first_halt() < Key::NEVER
+    }
+
+    fn may_preempt(&self) -> bool {
+        self.blueprint.policy.mode != Preempt::Off
+    }
+
+    /// Whether an event that has run this long may be in a loop that only an earlier event can break.
+    fn seems_endless(&self, running_ns: u64) -> bool {
+        self.may_preempt() && running_ns > (16 * self.pace.grain_ns() as u64).max(20_000_000)
+    }
+
+    /// How long a doomed handler gets to end by itself.
+    fn patience_ns(&self) -> u64 {
+        let is_over = self.verdict.end == Some(End::Interrupted) || self.rank.is_aborted();
+        self.blueprint.plan.patience.ns(if is_over { 0 } else { self.pace.longest_ns() })
+    }
+
+    /// Tells another core that its event is doomed.
+    fn interrupt_doomed(&self, core: usize, signals: &mut impl Signals) {
+        self.rank.bell(core).force();
+        signals.wake(core);
+        if self.stance.doorbell || self.stance.tick_ns > 0 {
+            signals.ring(core);
+        }
+    }
+
+    /// Takes in the timing of `events` that have just finished.
+    fn sample(&mut self, events: usize, ns: u64, switches: u64) {
+        let (stats, rollbacks) = (&self.store.stats, self.store.activity.rollbacks);
+        self.pace.sample(events, ns, switches, rollbacks + stats.abandoned, stats.preemptions.total());
+        self.take_stance();
+    }
+
+    fn take_stance(&mut self) {
+        self.stance = self.blueprint.policy.stance(&self.pace.signs());
+        self.store.tracks_memory = self.stance.discards || self.store.has_leaked;
+    }
+}

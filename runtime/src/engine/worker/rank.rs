@@ -1,0 +1,314 @@
+//! What the workers of one process share.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+
+use crossbeam_utils::CachePadded;
+
+use super::platform::{Platform, Signals};
+use crate::basics::error::Error;
+use crate::basics::settings::Settings;
+use crate::basics::stats::Activity;
+use crate::basics::sync::{Mutex, lock};
+use crate::engine::gvt::{Delivery, Gateway, Judge, Network, Phase, Report, Rounds};
+use crate::engine::mailbox::{Batch, Bell, Mailbox};
+use crate::engine::memory::Memory;
+use crate::engine::observer::Observer;
+use crate::machine::containers::Parcel;
+use crate::policy::survey::Survey;
+
+/// How cores are put to work.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Style {
+    /// Each core has a queue of its own.
+    Solo,
+    /// Several cores share each queue.
+    Crew,
+    /// The first core of each queue is its controller, and the others only run events.
+    Asymmetric,
+}
+
+/// The cores and workers (queues) of one rank. Core `c` serves worker `c % workers`.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Layout {
+    pub style: Style,
+    pub cores: usize,
+    pub workers: usize,
+}
+
+impl Layout {
+    pub fn new(settings: &Settings) -> Self {
+        let cores = settings.cores();
+        let (style, workers) = match settings.queues {
+            _ if settings.controllers > 0 => (Style::Asymmetric, settings.controllers),
+            Some(queues) if queues < cores => (Style::Crew, queues),
+            _ => (Style::Solo, cores),
+        };
+        Self { style, cores, workers }
+    }
+
+    pub fn cores_of(&self, worker: usize) -> impl ExactSizeIterator<Item = usize> + use<> {
+        (worker..self.cores).step_by(self.workers)
+    }
+
+    pub fn is_controller(&self, core: usize) -> bool {
+        self.style == Style::Asymmetric && core < self.workers
+    }
+}
+
+/// What a core shows to whoever supervises it. Each field has one writer at a time.
+#[derive(Default)]
+struct Gauge {
+    /// Counts up whenever the core gets back to the engine, and is odd while it waits.
+    pulse: AtomicU64,
+    idle_ns: AtomicU64,
+    /// These belong to the worker with the core's number.
+    work: [AtomicU64; 5],
+    wants_prompt_mail: AtomicBool,
+}
+
+pub(crate) struct Rank<E> {
+    pub index: usize,
+    pub layout: Layout,
+    /// One for each worker, then any that are needed only for a core's bell.
+    mailboxes: Vec<CachePadded<Mailbox<E>>>,
+    gauges: Vec<CachePadded<Gauge>>,
+    pub rounds: Rounds,
+    gateway: Option<Mutex<Gateway<E>>>,
+    is_congested: AtomicBool,
+    pub judge: CachePadded<Mutex<Judge>>,
+    pub memory: Arc<Memory>,
+    pub interrupt: Arc<AtomicBool>,
+    /// Ends the run as an interrupt does, so that it can go on in another way.
+    pub wants_cut: AtomicBool,
+    /// Each worker's, and the events that it is to hold; 0 for none.
+    surveys: Vec<Mutex<Option<Survey>>>,
+    survey_room: AtomicUsize,
+    is_aborted: AtomicBool,
+    pub failure: Mutex<Option<Error>>,
+}
+
+/// A rank's place among others.
+pub(crate) struct Link<E> {
+    pub rank: usize,
+    pub ranks: usize,
+    pub network: Box<dyn Network<E>>,
+}
+
+impl<E: Send> Rank<E> {
+    pub fn new(layout: Layout, memory: Arc<Memory>, observer: Observer, link: Option<Link<E>>) -> Self {
+        let bells = layout.cores + if layout.style == Style::Crew { layout.workers } else { 0 };
+        Self {
+            index: link.as_ref().map_or(0, |link| link.rank),
+            layout,
+            mailboxes: (0..bells).map(|_| Mailbox::new().into()).collect(),
+            gauges: (0..layout.cores).map(|_| CachePadded::default()).collect(),
+            rounds: Rounds::new(layout.workers),
+            gateway: link.map(|link| Mutex::new(Gateway::new(link.network, link.rank, link.ranks))),
+            is_congested: AtomicBool::new(false),
+            interrupt: observer.interrupt.clone(),
+            judge: Mutex::new(Judge::new(observer)).into(),
+            memory,
+            wants_cut: AtomicBool::new(false),
+            surveys: (0..layout.workers).map(|_| Mutex::new(None)).collect(),
+            survey_room: AtomicUsize::new(0),
+            is_aborted: AtomicBool::new(false),
+            failure: Mutex::new(None),
+        }
+    }
+
+    #[inline]
+    pub fn mailbox(&self, worker: usize) -> &Mailbox<E> {
+        &self.mailboxes[worker]
+    }
+
+    /// The bell that the core's handlers watch. A solo worker's is that of its mailbox.
+    #[inline]
+    pub fn bell(&self, core: usize) -> &Bell {
+        &self.mailboxes[self.mailboxes.len() - self.layout.cores + core].bell
+    }
+
+    /// Sends a batch to a worker of any rank. Returns true if it left this one.
+    pub fn send(&self, worker: usize, mut batch: Parcel<Batch<E>>, signals: &mut impl Signals) -> bool {
+        let (rank, worker) = (worker / self.layout.workers, worker % self.layout.workers);
+        match &self.gateway {
+            Some(gateway) if rank != self.index => {
+                let earliest = batch.earliest();
+                lock(gateway).send_mail(rank, worker, std::mem::take(&mut batch.messages), earliest);
+            }
+            _ => self.deliver(worker, batch, signals),
+        }
+        rank != self.index
+    }
+
+    fn deliver(&self, worker: usize, batch: Parcel<Batch<E>>, signals: &mut impl Signals) {
+        if self.mailboxes[worker].post(batch) {
+            signals.ring(worker);
+        }
+        match self.layout.style {
+            Style::Crew => self.layout.cores_of(worker).for_each(|core| signals.wake(core)),
+            _ => signals.wake(worker),
+        }
+    }
+
+    /// Takes in what other ranks have sent, unless another thread is at it.
+    #[inline]
+    pub fn pump(&self, signals: &mut impl Signals) {
+        if let Some(Ok(mut gateway)) = self.gateway.as_ref().map(Mutex::try_lock) {
+            self.empty_gateway(&mut gateway, signals);
+        }
+    }
+
+    fn empty_gateway(&self, gateway: &mut Gateway<E>, signals: &mut impl Signals) {
+        while let Some(delivery) = gateway.poll() {
+            match delivery {
+                Delivery::Mail { worker, messages } => self.deliver(worker, Batch::new(messages), signals),
+                Delivery::Decide(report) => gateway.announce(lock(&self.judge).decide(report, signals.now())),
+                Delivery::OpenRound => {
+                    self.rounds.open(self.rounds.phase());
+                    signals.wake_all();
+                }
+                Delivery::CloseRound(verdict) => {
+                    self.rounds.close(verdict);
+                    signals.wake_all();
+                }
+            }
+        }
+        if gateway.is_congested() != self.is_congested() {
+            self.is_congested.store(gateway.is_congested(), Relaxed);
+        }
+    }
+
+    #[inline]
+    pub fn is_congested(&self) -> bool {
+        self.is_congested.load(Relaxed)
+    }
+
+    /// Asks for the round after the closed phase `seen`.
+    pub fn request_round(&self, seen: Phase, signals: &mut impl Signals) {
+        if let Some(gateway) = &self.gateway {
+            let mut gateway = lock(gateway);
+            gateway.request_round();
+            self.empty_gateway(&mut gateway, signals);
+        } else if self.rounds.open(seen) {
+            signals.wake_all();
+        }
+    }
+
+    pub fn report(&self, report: Report, signals: &mut impl Signals) {
+        let Some(mut merged) = self.rounds.report(report) else { return };
+        (merged.memory_bytes, merged.fullness) = (self.memory.used(), self.memory.fullness());
+        merged.is_overdrawn = self.memory.is_overdrawn();
+        if let Some(gateway) = &self.gateway {
+            let mut gateway = lock(gateway);
+            gateway.report(merged);
+            self.empty_gateway(&mut gateway, signals);
+        } else {
+            let verdict = lock(&self.judge).decide(merged, signals.now());
+            self.rounds.close(verdict);
+            signals.wake_all();
+        }
+    }
+
+    /// Ends the rank's part in the run without a verdict. Of several errors in `init`, the one that
+    /// a sequential run meets first is kept.
+    pub fn abort(&self, error: Error, signals: &mut impl Signals) {
+        let mut failure = lock(&self.failure);
+        *failure = Some(match failure.take() {
+            Some(earlier) => earlier.or_earlier(error),
+            None => error,
+        });
+        self.is_aborted.store(true, SeqCst);
+        signals.wake_all();
+    }
+
+    #[inline]
+    pub fn is_aborted(&self) -> bool {
+        self.is_aborted.load(Relaxed)
+    }
+
+    /// Idles the core, and returns for how long.
+    pub fn wait(&self, platform: &mut impl Platform, has_news: impl Fn() -> bool) -> u64 {
+        let (gauge, start) = (&self.gauges[platform.core()], platform.now());
+        platform.set_ticks(0);
+        gauge.pulse.store(gauge.pulse.load(Relaxed) + 1, Relaxed);
+        platform.wait(|| has_news() || self.is_aborted());
+        gauge.pulse.store(gauge.pulse.load(Relaxed) + 1, Relaxed);
+        let idle_ns = platform.now() - start;
+        gauge.idle_ns.store(gauge.idle_ns.load(Relaxed) + idle_ns, Relaxed);
+        idle_ns
+    }
+
+    #[inline]
+    pub fn beat(&self, core: usize) {
+        let pulse = &self.gauges[core].pulse;
+        pulse.store(pulse.load(Relaxed) + 2, Relaxed);
+    }
+
+    /// A value that stays the same while the core is inside one handler; `None` while it waits.
+    fn pulse(&self, core: usize) -> Option<u64> {
+        Some(self.gauges[core].pulse.load(Relaxed)).filter(|pulse| pulse % 2 == 0)
+    }
+
+    /// Makes each core that has been in one handler since the last call look at its mail and at GVT.
+    pub fn nudge_stuck_cores(&self, last_pulses: &mut [Option<u64>], signals: &mut impl Signals) {
+        for (core, last_pulse) in last_pulses.iter_mut().enumerate() {
+            let pulse = self.pulse(core);
+            if std::mem::replace(last_pulse, pulse) == pulse && pulse.is_some() {
+                self.bell(core).force();
+                signals.ring(core);
+            }
+        }
+    }
+
+    #[inline]
+    pub fn publish(&self, worker: usize, activity: &Activity, wants_prompt_mail: bool) {
+        let Activity { executed, undone, rollbacks, executed_ns, undone_ns, .. } = *activity;
+        let gauge = &self.gauges[worker];
+        for (field, value) in gauge.work.iter().zip([executed, undone, rollbacks, executed_ns, undone_ns]) {
+            field.store(value, Relaxed);
+        }
+        gauge.wants_prompt_mail.store(wants_prompt_mail, Relaxed);
+    }
+
+    /// The core's own idle time, with the counts of the worker that it serves.
+    pub fn activity(&self, core: usize) -> Activity {
+        let work = &self.gauges[core % self.layout.workers].work;
+        let [executed, undone, rollbacks, executed_ns, undone_ns] =
+            work.each_ref().map(|field| field.load(Relaxed));
+        Activity {
+            executed,
+            undone,
+            rollbacks,
+            executed_ns,
+            undone_ns,
+            idle_ns: self.gauges[core].idle_ns.load(Relaxed),
+        }
+    }
+
+    /// Has the workers note about `events` of those that commit next.
+    pub fn begin_survey(&self, events: usize) {
+        self.survey_room.store(events.div_ceil(self.surveys.len()), Relaxed);
+    }
+
+    /// Lets a worker `add` to its survey, if one is wanted, what has committed `since` some time.
+    pub fn survey(&self, worker: usize, since: f64, add: impl FnOnce(&mut Survey)) {
+        if self.survey_room.load(Relaxed) > 0 {
+            let (mut survey, room) = (lock(&self.surveys[worker]), self.survey_room.load(Relaxed));
+            if room > 0 {
+                add(survey.get_or_insert_with(|| Survey::new(since, room)));
+            }
+        }
+    }
+
+    pub fn end_survey(&self) -> Option<Survey> {
+        self.survey_room.store(0, Relaxed);
+        Survey::merge(self.surveys.iter().filter_map(|survey| lock(survey).take()).collect())
+    }
+
+    /// Whether some worker runs events so long that mail from other ranks should be fetched for it.
+    pub fn wants_prompt_mail(&self) -> bool {
+        self.gateway.is_some() && self.gauges.iter().any(|gauge| gauge.wants_prompt_mail.load(Relaxed))
+    }
+}

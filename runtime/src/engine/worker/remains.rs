@@ -1,0 +1,125 @@
+//! A worker's end.
+
+use super::Worker;
+use crate::basics::error::Error;
+use crate::basics::event::Key;
+use crate::basics::stats::Stats;
+use crate::engine::cut::Shard;
+use crate::engine::gvt::{End, Verdict};
+use crate::engine::lp::Store;
+use crate::machine::task::{Fibers, abort_run};
+use crate::model::Model;
+use crate::model::conduct::Spent;
+use crate::model::insight::WorkerInsight;
+use crate::model::outcome::Output;
+
+/// What a worker leaves at the end of a run.
+#[derive(serde::Serialize, serde::Deserialize)]
+pub(crate) struct Remains<S> {
+    pub states: Vec<S>,
+    pub output: Vec<(Key, Output)>,
+    pub end: Option<End>,
+    /// The failure that committed here, if one did.
+    pub failure: Option<Error>,
+    pub reached_end: bool,
+    pub last_time: f64,
+    pub stats: Stats,
+    pub spent: Spent,
+    pub insight: Option<WorkerInsight>,
+}
+
+impl<M: Model> Worker<M> {
+    /// Winds the worker up after its drivers have returned.
+    pub fn conclude(&mut self, fibers: &mut Fibers) -> Remains<M::State> {
+        let Verdict { gvt, end, .. } = self.verdict;
+        if end == Some(End::Finished) {
+            self.drain();
+            self.require_matched_antis();
+        }
+        if self.has_failed() || end == Some(End::OutOfMemory) {
+            return self.remains(Vec::new());
+        }
+        self.store.retreat(&gvt);
+        let states = self.store.take_cores(&mut self.new_job(), fibers).map(|core| core.state).collect();
+        self.remains(states)
+    }
+
+    /// Whether the run has ended with an error of a handler here, or of the output.
+    pub fn has_failed(&self) -> bool {
+        self.committed_failure().is_some() || self.verdict.end == Some(End::OutputFailed)
+    }
+
+    fn committed_failure(&self) -> Option<Error> {
+        self.store.failure().filter(|_| self.store.first_halt() < self.verdict.gvt)
+    }
+
+    fn require_matched_antis(&self) {
+        if self.store.has_unmatched_antis() {
+            abort_run(Error::System("internal error: an anti-message never met its event".into()));
+        }
+    }
+
+    /// The first step to a cut: undoes all from GVT on, and tells the other workers of this rank.
+    pub fn retreat(&mut self) {
+        self.store.retreat(&self.verdict.gvt);
+        while let Some((worker, batch)) = self.store.outbox.pop() {
+            self.rank.mailbox(worker).post(batch);
+        }
+    }
+
+    /// The second step, once every worker has taken the first.
+    pub fn take_shard(&mut self, fibers: &mut Fibers) -> Shard<M> {
+        self.drain();
+        let mut shard = Shard::with_room(self.store.slots().len());
+        shard.loose = self.store.take_events();
+        self.require_matched_antis();
+        shard.cores.extend(self.store.take_cores(&mut self.new_job(), fibers));
+        shard
+    }
+
+    /// About how much of `ns`, in which `events` ran in bursts, a sequential run would have spared:
+    /// logging them, and what that and their checkpoints did to the cache.
+    pub fn logging_ns(events: f64, ns: f64) -> f64 {
+        (events * if Store::<M>::IS_TRIVIAL { 30.0 } else { 100.0 }).min(ns * 2.0 / 3.0)
+    }
+
+    fn spent(&self, waiting_ns: u64) -> Spent {
+        let (activity, (saving_ns, repair_ns)) = (self.store.activity, self.saving_and_repair_ns());
+        let kept_ns = (activity.executed_ns - activity.undone_ns) as f64;
+        let kept_share = kept_ns / activity.executed_ns.max(1) as f64;
+        let logging_ns = Self::logging_ns(self.burst_events as f64 * kept_share, kept_ns);
+        Spent {
+            handlers: kept_ns - logging_ns,
+            saving: saving_ns + logging_ns,
+            undoing: (activity.undone_ns + self.abandoned_ns) as f64 + repair_ns,
+            waiting: waiting_ns as f64,
+        }
+    }
+
+    pub fn remains<S>(&mut self, states: Vec<S>) -> Remains<S> {
+        let (Verdict { gvt, end, .. }, failure) = (self.verdict, self.committed_failure());
+        let idle_ns =
+            self.rank.layout.cores_of(self.index).map(|core| self.rank.activity(core).idle_ns).sum();
+        let activity = self.store.activity;
+        let stats =
+            Stats { executed: activity.executed, rollbacks: activity.rollbacks, ..self.store.stats.clone() };
+        let insight = self.recorder.take().map(|recorder| WorkerInsight {
+            lps: self.store.slots().len(),
+            stats: stats.clone(),
+            idle_ns,
+            grain_ns: activity.executed_ns as f64 / activity.executed.max(1) as f64,
+            ..recorder.into_insight()
+        });
+        Remains {
+            states,
+            output: self.store.take_output(&gvt),
+            end,
+            failure,
+            reached_end: self.store.reached_end > 0,
+            last_time: f64::from_bits(self.store.last_committed_time),
+            stats,
+            spent: self.spent(idle_ns),
+            insight,
+        }
+    }
+}

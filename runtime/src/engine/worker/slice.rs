@@ -1,0 +1,65 @@
+//! Timed stretches of events, and what a worker makes of them.
+
+use super::{Platform, Worker};
+use crate::engine::flight::{Damage, Job, Ran};
+use crate::machine::task::{Cpu, Watch};
+use crate::model::Model;
+use crate::model::insight::{Span, SpanKind};
+
+/// One stretch of a job on a core.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Slice {
+    pub core: usize,
+    pub start_ns: u64,
+    pub end_ns: u64,
+    pub switches: u64,
+    pub ran: Ran,
+}
+
+impl Slice {
+    pub fn run<M: Model>(platform: &mut impl Platform, job: &mut Job<M>, watch: Watch) -> Self {
+        let (switches, start_ns) = (Cpu::current().switches(), platform.now());
+        let ran = platform.run(job, watch);
+        let switches =
+            job.modelled_switches().unwrap_or_else(|| Cpu::current().switches().saturating_sub(switches));
+        Self { core: platform.core(), start_ns, end_ns: platform.now(), switches, ran }
+    }
+}
+
+impl<M: Model> Worker<M> {
+    /// Takes in a timed slice, and finishes the job if the slice did.
+    pub(super) fn complete_slice(&mut self, job: &mut Job<M>, slice: Slice) {
+        self.now_ns = self.now_ns.max(slice.end_ns);
+        job.spent_ns += slice.end_ns - slice.start_ns;
+        self.note(SpanKind::Event, job, slice.core, slice.start_ns, slice.end_ns);
+        if slice.ran == Ran::Finished {
+            self.store.finish(job, u32::try_from(job.spent_ns).unwrap_or(u32::MAX));
+            self.sample(1, job.spent_ns, slice.switches);
+        }
+    }
+
+    pub(super) fn count_preemption(&mut self, job: &Job<M>, slice: Slice) {
+        if let Ran::Paused(trigger) = slice.ran {
+            self.store.stats.preemptions.count(trigger);
+            self.note(SpanKind::Preemption(trigger), job, slice.core, slice.end_ns, slice.end_ns);
+        }
+    }
+
+    /// Takes back a job in flight that has been abandoned or never started.
+    pub(super) fn retract(&mut self, job: &mut Job<M>, core: usize) {
+        if job.damage() != Damage::Untouched {
+            self.note(SpanKind::Abandoned, job, core, self.now_ns, self.now_ns);
+        }
+        self.abandoned_ns += job.spent_ns;
+        self.store.retract(job);
+        self.store.land(&job.header, true);
+        self.is_report_stale = true;
+    }
+
+    fn note(&mut self, kind: SpanKind, job: &Job<M>, core: usize, start_ns: u64, end_ns: u64) {
+        if let Some(recorder) = &mut self.recorder {
+            let core = (self.rank.index * self.rank.layout.cores + core) as u32;
+            recorder.span(Span { kind, core, lp: job.lp, time: job.header.key().time(), start_ns, end_ns });
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! A lock-free stack that any thread adds to, and that is emptied all at once.
+
+use std::ops::{Deref, DerefMut};
+use std::ptr;
+use std::sync::atomic::Ordering::{AcqRel, Acquire};
+
+use crate::basics::sync::atomic::AtomicPtr;
+
+/// A box with the room to be linked, so that adding it allocates nothing.
+pub(crate) struct Parcel<T>(Box<Node<T>>);
+
+struct Node<T> {
+    contents: T,
+    next: *mut Node<T>,
+}
+
+// SAFETY: `next` is followed only by the pile that owns the node.
+unsafe impl<T: Send> Send for Node<T> {}
+
+impl<T> Parcel<T> {
+    pub fn new(contents: T) -> Self {
+        Self(Box::new(Node { contents, next: ptr::null_mut() }))
+    }
+}
+
+impl<T> Deref for Parcel<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0.contents
+    }
+}
+
+impl<T> DerefMut for Parcel<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.0.contents
+    }
+}
+
+pub(crate) struct Pile<T> {
+    newest: AtomicPtr<Node<T>>,
+}
+
+impl<T: Send> Pile<T> {
+    pub fn new() -> Self {
+        Self { newest: AtomicPtr::new(ptr::null_mut()) }
+    }
+
+    pub fn push(&self, parcel: Parcel<T>) {
+        let (node, mut newest) = (Box::into_raw(parcel.0), ptr::null_mut());
+        loop {
+            // SAFETY: the node is ours until the exchange succeeds.
+            unsafe { (*node).next = newest };
+            match self.newest.compare_exchange(newest, node, AcqRel, Acquire) {
+                Ok(_) => return,
+                Err(current) => newest = current,
+            }
+        }
+    }
+}
+
+impl<T> Pile<T> {
+    /// Hands over the parcels, oldest first.
+    pub fn drain(&self, mut take: impl FnMut(Parcel<T>)) {
+        let (mut newer, mut oldest) = (self.newest.swap(ptr::null_mut(), AcqRel), ptr::null_mut());
+        // SAFETY: the swap made the whole list ours, and each node in it came from `Box::into_raw`.
+        unsafe {
+            while !newer.is_null() {
+                let older = ptr::replace(&raw mut (*newer).next, oldest);
+                (oldest, newer) = (newer, older);
+            }
+            while !oldest.is_null() {
+                let node = Box::from_raw(oldest);
+                oldest = node.next;
+                take(Parcel(node));
+            }
+        }
+    }
+}
+
+impl<T> Drop for Pile<T> {
+    fn drop(&mut self) {
+        self.drain(drop);
+    }
+}

@@ -1,0 +1,200 @@
+//! Reading files that people have saved, and replacing files whole.
+
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use nix::fcntl::{AT_FDCWD, AtFlags, FcntlArg, OFlag, fcntl};
+use tempfile::NamedTempFile;
+
+use crate::machine::process::duplicate;
+
+/// Reads UTF-8, or UTF-16 with a byte-order mark. For anything else the error names the cause.
+pub(crate) fn read_text(path: &Path) -> Result<String, String> {
+    let bytes = std::fs::read(path).map_err(|cause| format!("cannot read {}: {cause}", path.display()))?;
+    decode(&bytes).map_err(|cause| format!("{}: {cause}; save it as UTF-8", path.display()))
+}
+
+fn decode(bytes: &[u8]) -> Result<String, String> {
+    let utf16 = |body: &[u8], unit: fn([u8; 2]) -> u16| {
+        let (pairs, rest) = body.as_chunks::<2>();
+        let units: Vec<u16> = pairs.iter().copied().map(unit).collect();
+        String::from_utf16(&units).ok().filter(|_| rest.is_empty()).ok_or("it is not valid UTF-16".to_owned())
+    };
+    let text = match bytes {
+        [0xff, 0xfe, body @ ..] => utf16(body, u16::from_le_bytes)?,
+        [0xfe, 0xff, body @ ..] => utf16(body, u16::from_be_bytes)?,
+        [0xef, 0xbb, 0xbf, body @ ..] | body => String::from_utf8(body.to_vec()).map_err(|error| {
+            let line =
+                1 + body[..error.utf8_error().valid_up_to()].iter().filter(|&&byte| byte == b'\n').count();
+            format!("line {line} is not UTF-8, and may be in a legacy code page")
+        })?,
+    };
+    if text.contains('\0') {
+        return Err("it holds NUL bytes, as UTF-32 and UTF-16 without a byte-order mark do".into());
+    }
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// A file to be written later. Opening it first refuses a bad path before any work is done.
+pub(crate) struct PendingFile {
+    path: PathBuf,
+    /// Set if the path stands for a descriptor that the process was given, as `/dev/stdout` does.
+    /// Its owner has chosen whether to append.
+    stream: Option<File>,
+}
+
+/// A new file beside the old one. Where the file system allows, it has no name until it is whole,
+/// so that a killed process leaves nothing.
+enum Draft {
+    Nameless(File),
+    Named(NamedTempFile),
+}
+
+impl PendingFile {
+    pub fn open(path: &Path) -> Result<Self, String> {
+        // A link is written through, not replaced.
+        let file = Self { path: path.canonicalize().unwrap_or_else(|_| path.to_owned()), stream: None };
+        if let Some(stream) = stream_of(path) {
+            let file = Self { path: path.to_owned(), stream: None };
+            return Ok(Self { stream: Some(stream.map_err(|cause| file.failure(cause))?), ..file });
+        }
+        if file.path.is_dir() || path.as_os_str().as_encoded_bytes().last().is_none_or(|&last| last == b'/') {
+            return Err(file.failure(io::ErrorKind::IsADirectory.into()));
+        }
+        if !file.is_in_place() {
+            file.draft().map_err(|cause| file.failure(cause.kind().into()))?;
+        }
+        Ok(file)
+    }
+
+    /// Replaces the file only once `write` has succeeded and the bytes are on the disk.
+    pub fn write(self, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<(), String> {
+        let fill = |file: &File| {
+            let mut writer = BufWriter::new(file);
+            write(&mut writer)?;
+            writer.flush()
+        };
+        let result = match &self.stream {
+            Some(stream) => fill(stream),
+            None if self.is_in_place() => {
+                File::options().write(true).open(&self.path).and_then(|file| fill(&file))
+            }
+            None => self.draft().and_then(|draft| {
+                let file = match &draft {
+                    Draft::Nameless(file) => file,
+                    Draft::Named(named) => named.as_file(),
+                };
+                fill(file)?;
+                file.sync_all()?;
+                self.publish(draft)
+            }),
+        };
+        result.map_err(|cause| self.failure(cause))
+    }
+
+    /// A stream, a device or a pipe is written to, and not replaced.
+    pub fn is_in_place(&self) -> bool {
+        self.stream.is_some() || self.path.metadata().is_ok_and(|metadata| !metadata.is_file())
+    }
+
+    fn folder(&self) -> &Path {
+        self.path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    }
+
+    fn draft(&self) -> io::Result<Draft> {
+        let mode = self.path.metadata().map_or(0o666, |metadata| metadata.permissions().mode());
+        match File::options().write(true).custom_flags(OFlag::O_TMPFILE.bits()).mode(mode).open(self.folder())
+        {
+            Ok(file) if name_of(&file).exists() => Ok(Draft::Nameless(file)),
+            _ => tempfile::Builder::new()
+                .permissions(PermissionsExt::from_mode(mode))
+                .tempfile_in(self.folder())
+                .map(Draft::Named),
+        }
+    }
+
+    fn publish(&self, draft: Draft) -> io::Result<()> {
+        let named = match draft {
+            Draft::Named(named) => named.into_temp_path(),
+            Draft::Nameless(file) => {
+                let link = |path: &Path| {
+                    Ok(nix::unistd::linkat(
+                        AT_FDCWD,
+                        &name_of(&file),
+                        AT_FDCWD,
+                        path,
+                        AtFlags::AT_SYMLINK_FOLLOW,
+                    )?)
+                };
+                tempfile::Builder::new().make_in(self.folder(), link)?.into_temp_path()
+            }
+        };
+        named.persist(&self.path).map_err(|error| error.error)
+    }
+
+    fn failure(&self, cause: io::Error) -> String {
+        format!("cannot write {}: {cause}", self.path.display())
+    }
+}
+
+fn name_of(file: &File) -> PathBuf {
+    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
+}
+
+/// The open file that `path` leads to by way of `/proc/PID/fd`, or that is also standard output or error.
+fn stream_of(path: &Path) -> Option<io::Result<File>> {
+    let follow = |link: &PathBuf| Some(link.parent()?.join(link.read_link().ok()?));
+    let descriptor =
+        std::iter::successors(std::path::absolute(path).ok(), follow).take(40).find_map(|link| {
+            let folder = link.parent()?.canonicalize().ok()?;
+            let number: i32 = link.file_name()?.to_str()?.parse().ok()?;
+            let is_own = Path::new("/proc/self").canonicalize().is_ok_and(|own| folder.starts_with(own));
+            (folder.starts_with("/proc") && folder.ends_with("fd")).then_some((number, is_own))
+        });
+    let identity =
+        |metadata: io::Result<std::fs::Metadata>| metadata.ok().map(|file| (file.dev(), file.ino()));
+    let is_same = |stream: &File| path.is_file() && identity(stream.metadata()) == identity(path.metadata());
+    let standard = || [1, 2].into_iter().filter_map(|number| duplicate(number).ok()).find(is_same).map(Ok);
+    let stream = match descriptor {
+        Some((number, true)) => duplicate(number),
+        Some(_) => standard().unwrap_or_else(|| File::options().append(true).open(path)),
+        None => standard()?,
+    };
+    Some(stream.and_then(|stream| {
+        match OFlag::from_bits_retain(fcntl(&stream, FcntlArg::F_GETFL)?) & OFlag::O_ACCMODE {
+            OFlag::O_RDONLY => Err(io::Error::other("it is open only for reading")),
+            _ => Ok(stream),
+        }
+    }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failed_write_leaves_the_old_file_and_no_other() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("kept");
+        PendingFile::open(&path).unwrap().write(|out| out.write_all(b"good")).unwrap();
+        let full = PendingFile::open(&path).unwrap().write(|out| {
+            out.write_all(&[0; 100_000])?;
+            Err(io::ErrorKind::StorageFull.into())
+        });
+        assert!(full.unwrap_err().contains("kept"));
+        assert_eq!(read_text(&path).unwrap(), "good");
+        assert_eq!(folder.path().read_dir().unwrap().count(), 1);
+    }
+
+    #[test]
+    fn marked_encodings_are_read_and_others_named() {
+        assert_eq!(decode(b"\xef\xbb\xbfa\r\nb").unwrap(), "a\nb");
+        assert_eq!(decode(b"\xff\xfe\xb5\0s\0").unwrap(), "µs");
+        assert_eq!(decode(b"\xfe\xff\0\xb5\0s").unwrap(), "µs");
+        assert!(decode(b"a\n\xb5s").unwrap_err().contains("line 2"));
+        assert!(decode(b"a\0b\0").unwrap_err().contains("UTF-16"));
+    }
+}

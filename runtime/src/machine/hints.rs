@@ -1,0 +1,59 @@
+//! Hints to the CPU, the kernel and the C library about memory. None changes what a program computes.
+
+use std::ptr::NonNull;
+
+use nix::sys::mman::{MmapAdvise, madvise};
+use nix::unistd::{SysconfVar, sysconf};
+pub(crate) use tickwarp_asm::cpu::prefetch;
+
+/// For a value that may lie in two cache lines.
+#[inline]
+pub(crate) fn prefetch_whole<T>(value: *const T) {
+    prefetch(value);
+    prefetch(value.wrapping_add(1).wrapping_byte_sub(1));
+}
+
+/// Starts fetching the first KiB of what another core has written, so that the misses overlap.
+#[inline]
+pub(crate) fn prefetch_all<T>(values: &[T]) {
+    (0..size_of_val(values).min(1024))
+        .step_by(64)
+        .for_each(|offset| prefetch(values.as_ptr().wrapping_byte_add(offset)));
+}
+
+pub(crate) fn page_bytes() -> usize {
+    sysconf(SysconfVar::PAGE_SIZE).ok().flatten().map_or(64 << 10, |bytes| bytes as usize)
+}
+
+/// Asks for huge pages behind a large table, whose random accesses would otherwise miss the TLB.
+pub(crate) fn advise_huge_pages<T>(table: &Vec<T>) {
+    let (start, bytes) = (table.as_ptr(), table.capacity() * size_of::<T>());
+    if bytes < 4 << 20 {
+        return;
+    }
+    let offset = start.addr() % page_bytes();
+    if let Some(page) = NonNull::new(start.wrapping_byte_sub(offset).cast_mut()) {
+        // SAFETY: this advice changes no contents, and a failure is harmless.
+        let _ = unsafe { madvise(page.cast(), bytes + offset, MmapAdvise::MADV_HUGEPAGE) };
+    }
+}
+
+/// Asks the C library to give free memory back to the system, and from now on to do so sooner.
+pub(crate) fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: these calls take the allocator's locks, and change no block that is in use.
+    unsafe {
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 1 << 20);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 512 << 10);
+        libc::malloc_trim(0);
+    }
+}
+
+/// Keeps the C library from reserving more than about `bytes` of address space for its threads.
+pub(crate) fn limit_arenas(bytes: u64) {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: this only sets a bound.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1 + (bytes >> 26).min(1 << 16) as i32)
+    };
+}

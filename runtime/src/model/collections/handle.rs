@@ -1,0 +1,91 @@
+//! One version of a vector, which may share its items with other versions.
+//!
+//! Everything here that takes a lock or changes a field runs unpreempted.
+
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+
+use super::versions::{Change, Versions};
+
+/// A counted reference to one version.
+struct Link<T> {
+    history: Arc<Mutex<Versions<T>>>,
+    version: usize,
+}
+
+/// No change to a history can panic halfway.
+fn lock<T>(history: &Mutex<Versions<T>>) -> MutexGuard<'_, Versions<T>> {
+    history.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Keeps items that have destructors until the lock is free, since they may hold collections too.
+fn keep_in<T>(bin: &mut Vec<Change<T>>) -> impl FnMut(Change<T>) {
+    |change| bin.extend(std::mem::needs_drop::<T>().then_some(change))
+}
+
+impl<T> Drop for Link<T> {
+    fn drop(&mut self) {
+        let mut bin = Vec::new();
+        lock(&self.history).release(self.version, keep_in(&mut bin));
+    }
+}
+
+/// Invariant: at least one of the two is set.
+pub(super) struct Handle<T> {
+    /// A clone gets its items only when it is first used, which a checkpoint never is.
+    items: OnceLock<Arc<Vec<T>>>,
+    /// Set from its first clone until it finds itself alone.
+    link: OnceLock<Link<T>>,
+}
+
+impl<T> Handle<T> {
+    pub fn new(items: Vec<T>) -> Self {
+        Self { items: Arc::new(items).into(), link: OnceLock::new() }
+    }
+
+    #[inline]
+    pub fn items_at_hand(&self) -> Option<&[T]> {
+        self.items.get().map(|items| &items[..])
+    }
+
+    #[inline]
+    pub fn is_linked(&self) -> bool {
+        self.link.get().is_some()
+    }
+
+    pub fn share(&self) -> Self {
+        let Link { history, version } = self.link.get_or_init(|| {
+            let items = self.items.get().expect("a handle with no link has items");
+            Link { history: Arc::new(Mutex::new(Versions::new(items.clone()))), version: 0 }
+        });
+        lock(history).hold(*version);
+        Self { items: OnceLock::new(), link: Link { history: history.clone(), version: *version }.into() }
+    }
+}
+
+impl<T: Clone> Handle<T> {
+    pub fn items(&self) -> &[T] {
+        let mut bin = Vec::new();
+        self.items.get_or_init(|| {
+            let link = self.link.get().expect("a handle with no items has a link");
+            lock(&link.history).read(link.version, keep_in(&mut bin))
+        })
+    }
+
+    pub fn change(&mut self, mut change: Change<T>) {
+        if self.items_at_hand().is_none() {
+            self.items();
+        }
+        if let (Some(Link { history, version }), Some(reading)) = (self.link.get_mut(), self.items.get_mut())
+        {
+            let Err(unmade) = lock(history).advance(version, reading, change) else { return };
+            (change, self.link) = (unmade, OnceLock::new());
+        }
+        change.apply(self.own_items());
+    }
+
+    /// For a handle with no link. The items are copied if a history still has them.
+    #[inline]
+    pub fn own_items(&mut self) -> &mut Vec<T> {
+        Arc::make_mut(self.items.get_mut().expect("a handle with no link has items"))
+    }
+}

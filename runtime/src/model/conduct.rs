@@ -1,0 +1,108 @@
+//! How a run ran and why, and where its time went.
+
+use serde::{Deserialize, Serialize};
+
+use crate::basics::stats::Stats;
+
+/// A way of running.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Way {
+    /// One worker runs every event, in order.
+    Alone,
+    /// Several do, one event at a time. It stands in for `Alone` where their number is given.
+    InTurn,
+    Windows,
+    TimeWarp,
+}
+
+impl Way {
+    pub const ALL: [Self; 4] = [Self::Alone, Self::InTurn, Self::Windows, Self::TimeWarp];
+
+    /// Whether no event can ever run too early.
+    pub fn is_ordered(self) -> bool {
+        matches!(self, Self::Alone | Self::InTurn)
+    }
+}
+
+/// Nanoseconds on the run's clock, summed over cores.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Spent {
+    /// Events that committed, with their way through the queue: what a sequential run does too.
+    pub handlers: f64,
+    pub saving: f64,
+    /// Events that were undone, restoring states, and running events again.
+    pub undoing: f64,
+    pub waiting: f64,
+}
+
+impl Spent {
+    pub fn add(&mut self, other: &Self) {
+        self.handlers += other.handlers;
+        self.saving += other.saving;
+        self.undoing += other.undoing;
+        self.waiting += other.waiting;
+    }
+}
+
+/// What a run did in one way.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Share {
+    pub ns: u64,
+    /// The same, summed over the workers in use.
+    pub worker_ns: f64,
+    /// Time Warp's count includes events that may yet be undone, so it can fall.
+    pub committed: i64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Conduct {
+    /// In the order of [`Way::ALL`].
+    pub shares: [Share; 4],
+    /// Why it ran as it mostly did.
+    pub why: String,
+    /// Whether the engine chose the number of workers.
+    pub chose_workers: bool,
+    /// The last one that windows had.
+    pub lookahead: Option<f64>,
+    pub windows: u64,
+    pub wrong_guesses: u64,
+    /// Changes of the way or of the number of workers.
+    pub switches: u64,
+    /// Changes of an LP's worker that were made for balance.
+    pub moved_lps: u64,
+    pub spent: Spent,
+    /// An estimate of how long a sequential run takes.
+    pub sequential_ns: f64,
+}
+
+impl Conduct {
+    pub fn sequential(stats: &Stats) -> Self {
+        let spent = Spent { handlers: stats.wall_seconds * 1e9, ..Spent::default() };
+        Self::in_one_way(Way::Alone, 1, stats, spent, "--sequential is set")
+    }
+
+    pub fn in_one_way(way: Way, cores: usize, stats: &Stats, spent: Spent, why: &str) -> Self {
+        let mut conduct = Self { why: why.into(), spent, sequential_ns: spent.handlers, ..Self::default() };
+        let ns = stats.modelled_seconds.unwrap_or(stats.wall_seconds) * 1e9;
+        conduct.add(way, cores, ns as u64, stats.committed as i64);
+        conduct
+    }
+
+    pub fn add(&mut self, way: Way, workers: usize, ns: u64, committed: i64) {
+        let share = &mut self.shares[way as usize];
+        share.ns += ns;
+        share.worker_ns += ns as f64 * workers as f64;
+        share.committed += committed;
+    }
+
+    pub fn share(&self, way: Way) -> Share {
+        self.shares[way as usize]
+    }
+
+    /// The way in which most events committed.
+    pub fn main_way(&self) -> Way {
+        let weight = |way: &Way| (self.share(*way).committed, self.share(*way).ns);
+        Way::ALL.into_iter().rev().max_by_key(weight).unwrap_or(Way::Alone)
+    }
+}

@@ -1,0 +1,46 @@
+//! The one promise that a model can make unsafely.
+
+#![allow(unsafe_code)]
+
+use std::marker::PhantomData;
+
+/// Where the handler of the model `M` may be switched out.
+pub struct Preemptible<M> {
+    pub(crate) anywhere: bool,
+    // Ties the promise to one model, so that safe code cannot borrow another's.
+    model: PhantomData<fn(M) -> M>,
+}
+
+impl<M> Preemptible<M> {
+    /// Only inside calls to its [`Context`](crate::Context). Any model allows this.
+    ///
+    /// Other handlers run on the thread during such a call. So hold no lock across one, and keep
+    /// nothing in a thread-local. They end before the call returns.
+    ///
+    /// A handler whose event is undone runs to its end. Only one that seems endless is unwound, from
+    /// such a call. A stack overflow ends the process, even in an event that would have been undone.
+    pub const AT_CONTEXT_CALLS: Self = Self { anywhere: false, model: PhantomData };
+
+    /// At any instruction, so that ticks and doorbells can preempt it.
+    ///
+    /// # Safety
+    /// Another handler may then run on the thread between any two instructions of this one, and
+    /// this one may never continue: its frames are discarded without running destructors, and the
+    /// memory that it and the LP's state allocated is freed. So, outside [`Context::critical`](crate::Context::critical),
+    /// `Model::handle` and the state's `Clone` must not:
+    ///
+    /// 1. take a lock (standard I/O and `OnceLock` do), start a thread, or borrow a thread-local;
+    /// 2. give memory that they allocate any owner but the handler's variables, the LP's state or
+    ///    an event that it sends, or let a clone share it: no `Arc::new`, `Rc::new` or `Box::leak`;
+    /// 3. rely on a destructor for soundness, or be called back from C code.
+    ///
+    /// Rule 2 follows the memory: what was allocated outside `critical` must not be shared or given
+    /// away inside it either. Build an `Arc` and all its contents inside.
+    ///
+    /// `Vec`, `String`, `Box`, `HashMap`, `BTreeMap`, formatting, floating-point functions and
+    /// panics are all fine. So are the engine's [`collections`](crate::model::collections), of items that
+    /// change only through `&mut`.
+    pub const unsafe fn anywhere() -> Self {
+        Self { anywhere: true, model: PhantomData }
+    }
+}

@@ -1,0 +1,123 @@
+//! How long the surveyed events would have taken under another assignment.
+
+use crate::policy::partition::Assignment;
+use crate::policy::survey::{Hop, Survey};
+
+/// A learned lookahead is this share of the shortest delay, which covers rounding.
+pub(crate) const LOOKAHEAD_MARGIN: f64 = 0.98;
+
+/// Fewer sends between workers than this say little about the shortest.
+const FEW_HOPS: usize = 8;
+
+/// What the engine's own work costs, in ns.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Prices {
+    /// The end of a window, and what each worker adds to that.
+    pub meeting: f64,
+    pub attendance: f64,
+    /// An event for another worker.
+    pub message: f64,
+    /// What Time Warp adds to an event, apart from saving the state.
+    pub logging: f64,
+}
+
+impl Prices {
+    /// They only rank what is worth a trial, and the trial measures it.
+    pub const TYPICAL: Self = Self { meeting: 600.0, attendance: 80.0, message: 25.0, logging: 50.0 };
+
+    pub fn meeting_of(&self, workers: usize) -> f64 {
+        self.meeting + self.attendance * workers as f64
+    }
+}
+
+/// What an assignment comes to.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Forecast {
+    pub lookahead: f64,
+    pub events_per_window: f64,
+    /// The speed-up in windows, and that with no waiting but for the busiest worker. Time Warp
+    /// comes to a share of the second, in which its smaller batches make mail count double.
+    pub in_windows: f64,
+    pub at_best: f64,
+}
+
+/// What is known of a model.
+pub(super) struct Evidence<'a> {
+    pub surveys: &'a [Survey],
+    /// Short sends that were seen outside the surveys.
+    pub short_hops: &'a [Hop],
+    pub declared: Option<f64>,
+    pub prices: Prices,
+}
+
+impl Evidence<'_> {
+    fn hops(&self) -> impl Iterator<Item = &Hop> {
+        self.surveys.iter().flat_map(|survey| &survey.hops)
+    }
+
+    /// How many of the surveyed sends cross workers, and the lookahead.
+    pub fn lookahead(&self, assignment: &Assignment) -> (usize, f64) {
+        let crosses = |hop: &&Hop| assignment.worker(hop.from) != assignment.worker(hop.to);
+        let (crossings, mut lookahead) = least_delay(self.hops().filter(crosses));
+        if crossings < FEW_HOPS {
+            lookahead = lookahead.min(least_delay(self.hops().filter(|hop| hop.delay > 0.0)).1);
+        }
+        let seen = self.short_hops.iter().filter(crosses).map(|hop| LOOKAHEAD_MARGIN * hop.delay);
+        (crossings, self.declared.unwrap_or_else(|| seen.fold(lookahead, f64::min)))
+    }
+
+    pub fn forecast(&self, assignment: &Assignment) -> Forecast {
+        let (workers, (crossings, lookahead)) = (assignment.workers(), self.lookahead(assignment));
+        let mail_ns = crossings as f64 * self.prices.message / workers as f64;
+        let (mut work_ns, mut busiest_ns, mut windows_ns, mut windows, mut events) = (0.0, 0.0, 0.0, 0.0, 0);
+        // For each worker: the window that it last worked in, its load in that, and its load in all.
+        let mut loads = vec![(0.0, 0.0, 0.0); workers];
+        for survey in self.surveys {
+            let (mut end, mut level, mut longest_ns) = (f64::NEG_INFINITY, (f64::NAN, 0), 0.0f64);
+            for step in &survey.steps {
+                if step.time >= end && (step.time, step.depth) != level {
+                    (end, level) = (step.time + lookahead, (step.time, step.depth));
+                    (windows_ns, windows, longest_ns) = (windows_ns + longest_ns, windows + 1.0, 0.0);
+                }
+                let (window, ns, all_ns) = &mut loads[assignment.worker(step.lp)];
+                *ns = if *window == windows { *ns + step.ns } else { step.ns };
+                (*window, *all_ns, longest_ns) = (windows, *all_ns + step.ns, longest_ns.max(*ns));
+            }
+            windows_ns += longest_ns;
+            events += survey.steps.len();
+            work_ns += loads.iter().map(|load| load.2).sum::<f64>();
+            busiest_ns += loads.iter_mut().map(|load| std::mem::take(&mut load.2)).fold(0.0, f64::max);
+        }
+        Forecast {
+            lookahead,
+            events_per_window: events as f64 / windows,
+            in_windows: work_ns / (windows_ns + windows * self.prices.meeting_of(workers) + mail_ns).max(1.0),
+            at_best: work_ns / (busiest_ns + 2.0 * mail_ns).max(1.0),
+        }
+    }
+}
+
+/// How many sends there are, and a delay that later ones are unlikely to be below. The further
+/// apart the shortest are, the more room there is for a shorter one. Where there is no least delay,
+/// this gives 0 in all but one case in 128.
+fn least_delay<'a>(hops: impl Iterator<Item = &'a Hop>) -> (usize, f64) {
+    let (mut count, mut shortest) = (0, [f64::INFINITY; FEW_HOPS]);
+    for hop in hops {
+        count += 1;
+        if hop.delay < shortest[FEW_HOPS - 1] {
+            shortest[FEW_HOPS - 1] = hop.delay;
+            shortest.sort_unstable_by(f64::total_cmp);
+        }
+    }
+    let is_constant = shortest[1] <= shortest[0] * (1.0 + 1e-6);
+    let spread = if is_constant { 0.0 } else { shortest[count.min(FEW_HOPS) - 1] - shortest[0] };
+    (count, (LOOKAHEAD_MARGIN * shortest[0] - spread).max(0.0))
+}
+
+/// The share of Time Warp's time that goes into events of `event_ns`, at a typical rate of rollbacks.
+pub(super) fn time_warp_yield(event_ns: f64, save_ns: f64, prices: &Prices) -> f64 {
+    const ROLLBACKS: f64 = 0.01;
+    const KEPT: f64 = 0.95;
+    let copying_ns = (2.0 * save_ns * ROLLBACKS * event_ns).sqrt() + 2.0 * ROLLBACKS * save_ns;
+    KEPT * event_ns / (event_ns + prices.logging + copying_ns.min(save_ns))
+}

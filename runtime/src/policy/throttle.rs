@@ -1,0 +1,172 @@
+//! How far a worker may run ahead of GVT.
+
+use crate::basics::event::Key;
+use crate::basics::stats::Activity;
+use crate::policy::verdict::Verdict;
+
+/// The global progress window of Tay, Teo and Kong: from GVT to the farthest worker.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Window {
+    low: f64,
+    high: f64,
+}
+
+impl Window {
+    /// The share of the window that the hysteresis zone takes.
+    const R: f64 = 0.2;
+    const K_MAX: f64 = 8.0;
+
+    pub fn new(verdict: &Verdict) -> Self {
+        let gvt = verdict.gvt.time();
+        let width = (verdict.farthest - gvt).max(0.0);
+        Self { low: gvt + (0.5 - Self::R / 2.0) * width, high: gvt + (0.5 + Self::R / 2.0) * width }
+    }
+
+    /// A worker runs no event above the zone.
+    pub fn limit(&self) -> Key {
+        Key::after(self.high)
+    }
+
+    /// The regulator k: how many turns a worker at `lvt` takes before it looks at its mailbox again.
+    /// The worker that holds GVT is never above the zone, so some worker always runs.
+    pub fn regulator(&self, lvt: f64, last_pending: f64) -> usize {
+        if lvt < self.low {
+            (Self::K_MAX * ((last_pending - lvt) / (self.high - lvt)).min(1.0)).max(1.0) as usize
+        } else {
+            usize::from(lvt <= self.high)
+        }
+    }
+}
+
+/// The `auto` throttle: a limit on how many events' worth of time a worker leads GVT by.
+///
+/// On a core of its own, a handler's wasted time costs nothing that waiting would not. What hurts
+/// is the work to undo it, restore the state and coast forward, and the bad messages that it sent.
+/// So the lead shrinks only while that work is a large share of the worker's time, and otherwise
+/// grows until it is no limit.
+#[derive(Clone, Debug)]
+pub(crate) struct Lead {
+    events: f64,
+    workers: f64,
+    /// With more workers than CPUs, every wasted event takes time from a useful one.
+    is_crowded: bool,
+    /// Decaying sums of the advance of GVT and of the events that committed with it.
+    time: f64,
+    committed: f64,
+    last: Verdict,
+    judged: Activity,
+    judged_repair_ns: f64,
+}
+
+impl Lead {
+    const LEAST: f64 = 8.0;
+    const UNLIMITED: f64 = 16384.0;
+    /// About what the engine spends on an event that is later undone.
+    const UNDO_NS: f64 = 400.0;
+    /// Waiting is nearly free when another worker takes the CPU, so little waste is worth having.
+    const CROWDED_WEIGHT: f64 = 5.0;
+    const TOO_WASTEFUL: f64 = 0.15;
+    const AFFORDABLE: f64 = 0.07;
+    /// Repairs that have taken this long are judged at once.
+    const MUCH_REPAIR_NS: f64 = 2e6;
+
+    pub fn new(workers: usize, is_crowded: bool, start: Verdict) -> Self {
+        let events = if is_crowded { 64.0 } else { Self::UNLIMITED };
+        let judged = Activity::default();
+        Self {
+            events,
+            workers: workers as f64,
+            is_crowded,
+            time: 0.0,
+            committed: 0.0,
+            last: start,
+            judged,
+            judged_repair_ns: 0.0,
+        }
+    }
+
+    /// The lead in events, if there is a limit.
+    pub fn events(&self) -> Option<usize> {
+        (self.events < Self::UNLIMITED).then_some(self.events as usize)
+    }
+
+    /// Returns the key before which the worker may run. `repair_ns` is all the time so far that
+    /// has gone into restoring states and coasting.
+    pub fn update(&mut self, verdict: &Verdict, activity: &Activity, grain_ns: f64, repair_ns: f64) -> Key {
+        let committed = (verdict.committed - self.last.committed) as f64;
+        let kept = 1.0 - (committed / (8.0 * self.events * self.workers)).min(0.5);
+        self.time = self.time * kept + (verdict.gvt.time() - self.last.gvt.time());
+        self.committed = self.committed * kept + committed;
+        self.last = *verdict;
+
+        let executed = (activity.executed - self.judged.executed) as f64;
+        let repaired_ns = repair_ns - self.judged_repair_ns;
+        let is_costly = repaired_ns >= Self::MUCH_REPAIR_NS.max(64.0 * grain_ns) && executed > 0.0;
+        if executed >= (2.0 * self.events).clamp(64.0, 4096.0) || is_costly {
+            let weight = if self.is_crowded {
+                Self::CROWDED_WEIGHT
+            } else {
+                Self::UNDO_NS / (Self::UNDO_NS + grain_ns)
+            };
+            let repair = repaired_ns / (executed * (Self::UNDO_NS + grain_ns));
+            let waste = (activity.undone - self.judged.undone) as f64 / executed * weight + repair;
+            let factor = match waste {
+                _ if repair > 2.0 => 0.125,
+                _ if waste > 3.0 * Self::TOO_WASTEFUL => 0.5,
+                _ if waste > Self::TOO_WASTEFUL => 0.8,
+                _ if waste < Self::AFFORDABLE => 1.1,
+                _ => 1.0,
+            };
+            let least = if repair > 1.0 { 1.0 } else { Self::LEAST.min(self.events) };
+            self.events = (self.events * factor).clamp(least, Self::UNLIMITED);
+            (self.judged, self.judged_repair_ns) = (*activity, repair_ns);
+        }
+        let time_per_event = self.time / self.committed.max(1.0) * self.workers;
+        self.events()
+            .map_or(Key::NEVER, |events| Key::after(verdict.gvt.time() + events as f64 * time_per_event))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn verdict(gvt: f64, farthest: f64, committed: u64) -> Verdict {
+        Verdict { gvt: Key { time: gvt.to_bits(), ..Key::FIRST }, farthest, committed, ..Verdict::START }
+    }
+
+    #[test]
+    fn the_regulator_speeds_up_slow_workers_and_suspends_fast_ones() {
+        let window = Window::new(&verdict(100.0, 200.0, 0));
+        assert_eq!(
+            [100.0, 139.0, 141.0, 159.0, 161.0].map(|lvt| window.regulator(lvt, 500.0)),
+            [8, 8, 1, 1, 0]
+        );
+        assert_eq!([100.0, 130.0].map(|last| window.regulator(100.0, last)), [1, 4]);
+        assert_eq!(Window::new(&verdict(100.0, 90.0, 0)).regulator(100.0, 100.0), 1);
+    }
+
+    #[test]
+    fn the_lead_shrinks_only_where_undoing_is_dear() {
+        let limit_after_waste = |grain_ns: f64, repair_ns: f64| {
+            let (mut lead, mut limit) = (Lead::new(2, false, Verdict::START), Key::NEVER);
+            for round in 1..=4 {
+                let activity =
+                    Activity { executed: round * 5000, undone: round * 3000, ..Activity::default() };
+                limit = lead.update(
+                    &verdict(round as f64, 0.0, round * 4000),
+                    &activity,
+                    grain_ns,
+                    round as f64 * repair_ns,
+                );
+            }
+            limit.time()
+        };
+        assert!((4.5..4.55).contains(&limit_after_waste(50.0, 0.0)));
+        assert_eq!(limit_after_waste(20_000.0, 0.0), f64::INFINITY);
+        assert!(
+            (4.001..4.003).contains(&limit_after_waste(20_000.0, 1e9)),
+            "states that take long to restore"
+        );
+    }
+}
