@@ -110,7 +110,7 @@ struct EngineFlags {
     /// Tick only while handlers run for at least 1 + A tick periods at a stretch; -1 always ticks
     #[arg(long, value_name = "A", default_value_t = Settings::default().alpha)]
     alpha: f64,
-    /// Events between saves of an LP's state
+    /// Events between the copies of an LP's state that Time Warp keeps in memory for rollbacks
     #[arg(long, value_name = "auto|N", default_value = "auto", value_parser = values::checkpoint)]
     checkpoint: Checkpoint,
     /// Most heap for one process, such as 512MiB [default: 80% of what the machine or the job allows]
