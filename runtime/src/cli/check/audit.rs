@@ -9,11 +9,12 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use super::call::CallInput;
 use super::cause::Experiments;
 use super::difference::{Fingerprint, show};
 use super::finding::{Cause, Finding};
 use super::sample::{Sampler, Suspect};
-use super::subject::{CallInput, Subject};
+use super::subject::Subject;
 use super::twins::{Pause, Twins};
 use crate::basics::error::{Error, Scene};
 use crate::engine::memory::Memory;

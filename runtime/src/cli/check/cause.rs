@@ -6,9 +6,10 @@ use std::hash::{DefaultHasher, Hash, Hasher, RandomState};
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
+use super::call::CallInput;
 use super::difference::Fingerprint;
 use super::finding::Cause;
-use super::subject::{CallInput, Subject};
+use super::subject::Subject;
 use crate::machine::process;
 use crate::machine::task::Fiber;
 

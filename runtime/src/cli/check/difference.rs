@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::subject::{CallEffects, Data};
+use super::call::{CallEffects, Data};
 use crate::basics::error::Fault;
 use crate::basics::event::Header;
 use crate::cli::program;

@@ -1,6 +1,7 @@
 //! The `check` command, which finds what would make an optimistic run of a model wrong.
 
 mod audit;
+mod call;
 mod cause;
 mod comparison;
 mod difference;

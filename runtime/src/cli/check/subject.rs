@@ -2,73 +2,18 @@
 
 use std::any::Any;
 
-use serde::Serialize;
-
+use super::call::{CallEffects, CallInput, LpCopy};
 use super::twins::{TwinRuns, Twins};
-use crate::basics::error::{Error, Fault};
-use crate::basics::event::{Event, Header};
+use crate::basics::error::Error;
+use crate::basics::event::Event;
 use crate::basics::settings::Settings;
 use crate::cli::output::digest;
 use crate::cli::program::{Program, simulation};
 use crate::engine::observer::Observer;
 use crate::engine::plan::Plan;
 use crate::machine::task::Fiber;
+use crate::model::Context;
 use crate::model::outcome::EndReason;
-use crate::model::{Context, Cursor, Extras};
-
-/// A state, or the payload of an event.
-pub(super) trait Data: Any + Send {
-    fn copy(&self) -> Box<dyn Data>;
-    fn digest(&self) -> u64;
-    /// `None` for what JSON cannot hold, such as a map with tuples for keys.
-    fn json(&self) -> Option<serde_json::Value>;
-}
-
-impl<T: Clone + Serialize + Send + 'static> Data for T {
-    fn copy(&self) -> Box<dyn Data> {
-        Box::new(self.clone())
-    }
-
-    fn digest(&self) -> u64 {
-        digest::of(self)
-    }
-
-    fn json(&self) -> Option<serde_json::Value> {
-        serde_json::to_value(self).ok()
-    }
-}
-
-/// All that the engine saves of an LP.
-pub(super) struct LpCopy {
-    pub state: Box<dyn Data>,
-    pub cursor: Cursor,
-}
-
-/// All that one call of a handler may depend on.
-pub(super) struct CallInput {
-    pub header: Header,
-    /// The LP and the payload; `None` for `init`.
-    pub operands: Option<(LpCopy, Box<dyn Data>)>,
-}
-
-impl Clone for CallInput {
-    fn clone(&self) -> Self {
-        let copy = |(lp, event): &(LpCopy, Box<dyn Data>)| {
-            (LpCopy { state: lp.state.copy(), cursor: lp.cursor.clone() }, event.copy())
-        };
-        Self { header: self.header, operands: self.operands.as_ref().map(copy) }
-    }
-}
-
-/// All that one call of a handler did.
-pub(super) struct CallEffects {
-    /// The LP afterwards, unless the handler failed.
-    pub lp: Result<LpCopy, Fault>,
-    /// The payload afterwards.
-    pub event: Option<Box<dyn Data>>,
-    pub sends: Vec<Event<Box<dyn Data>>>,
-    pub extras: Extras,
-}
 
 /// What a whole run came to.
 pub(super) struct Answer {

@@ -4,9 +4,9 @@
 
 use std::any::Any;
 
+use super::call::{CallEffects, CallInput, Data, LpCopy};
 use super::kind::Kind;
 use super::sample::{Sampler, Suspect};
-use super::subject::{CallEffects, CallInput, Data, LpCopy};
 use crate::basics::error::Error;
 use crate::basics::event::{Event, Header, Key};
 use crate::cli::output::digest;

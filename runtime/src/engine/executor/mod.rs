@@ -2,6 +2,7 @@
 
 pub(crate) mod auto;
 mod host;
+mod modelled_host;
 mod pool;
 pub(crate) mod sequential;
 pub(crate) mod team;

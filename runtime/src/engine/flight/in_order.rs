@@ -37,15 +37,16 @@ impl<M: Model> InOrder<'_, M> {
         index: impl Fn(&Header) -> usize,
         mut after: impl FnMut(&mut Queue<M::Event>, &mut Context<M>) -> bool,
     ) -> Stop {
-        let mut is_dry = false;
+        let (mut is_dry, mut running) = (false, 0);
         // SAFETY: the gate is open only around a handler, when the other frames own nothing, and a core
         // that was cut off is leaked below.
-        let ran =
-            unsafe { fibers.run_until_due(watch, || is_dry = self.run_events(*limit, &index, &mut after)) };
+        let ran = unsafe {
+            fibers.run_until_due(watch, || is_dry = self.run_events(*limit, &index, &mut running, &mut after))
+        };
         let Err(mishap) = ran else { return if is_dry { Stop::Dry } else { Stop::Paused } };
         let has_leaked = mishap.frames == Frames::Discarded;
         if has_leaked {
-            std::mem::forget(self.cores.swap_remove(index(&self.queue.next().header)));
+            std::mem::forget(self.cores.swap_remove(running));
         }
         let error = mishap.fault.map(|fault| self.cx.error(fault, self.queue.at_hand()));
         self.cx.clear_sends();
@@ -58,6 +59,7 @@ impl<M: Model> InOrder<'_, M> {
         &mut self,
         limit: Key,
         index: impl Fn(&Header) -> usize,
+        running: &mut usize,
         after: &mut impl FnMut(&mut Queue<M::Event>, &mut Context<M>) -> bool,
     ) -> bool {
         let (model, cores, queue, cx) = (self.model, &mut self.cores[..], &mut *self.queue, &mut *self.cx);
@@ -67,10 +69,13 @@ impl<M: Model> InOrder<'_, M> {
             if let Some(upcoming) = queue.upcoming(8) {
                 prefetch(cores.as_ptr().wrapping_add(index(upcoming)));
             }
-            let core = &mut cores[index(&event.header)];
+            let place = index(&event.header);
+            let core = &mut cores[place];
             cx.begin(&event.header);
             cx.cursor = core.cursor.word_by_word();
             if M::PREEMPTIBLE.anywhere {
+                // SAFETY: this is a plain reference. The write must not be put off past a handler that never returns.
+                unsafe { std::ptr::write_volatile(running, place) };
                 // SAFETY: the model has declared this.
                 unsafe { cpu.enter_application(true) };
             }

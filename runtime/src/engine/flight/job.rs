@@ -178,8 +178,11 @@ impl<M: Model> Job<M> {
     }
 
     #[inline]
-    fn can_sprint(&self) -> bool {
-        self.ledger.is_null() && self.claim.is_null() && self.damage == Damage::Untouched
+    fn can_sprint(&mut self) -> bool {
+        self.ledger.is_null()
+            && self.claim.is_null()
+            && self.damage == Damage::Untouched
+            && !self.frame().core.is_null()
     }
 
     /// As `run`, but stays on the fiber for as long as `reload` finishes this job and loads another
@@ -194,7 +197,7 @@ impl<M: Model> Job<M> {
         watch: Watch,
         reload: F,
     ) -> Option<Ran> {
-        assert!(self.can_sprint() && !self.frame().core.is_null());
+        assert!(self.can_sprint());
         let frame = self.frame();
         (frame.cx.cpu, frame.is_sprinting) = (fibers.ready().cpu, true);
         let mut sprint = Sprint { job: self, reload, is_over: false, panic: None };
@@ -255,6 +258,7 @@ impl<M: Model> Job<M> {
     /// Only exits made with the gate open lead here.
     fn discard(&mut self, fibers: &mut Fibers) {
         if let Some((mut fiber, _)) = self.paused.take() {
+            assert!(ptr::eq(fiber.cpu, Cpu::current()), "a suspended event changed threads");
             // SAFETY: the gate opens only for a model that has declared `Preemptible::anywhere`.
             unsafe { fiber.discard_frames() };
             fibers.give_back(fiber);

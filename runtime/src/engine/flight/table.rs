@@ -177,7 +177,7 @@ impl<S: Clone> LpTable<S> {
 
     /// Loads `event` into `job`. `number` is that of its LP.
     #[inline(always)]
-    pub fn lend<M: Model<State = S>>(&self, event: Event<M::Event>, number: u32, job: &mut Job<M>) {
+    pub fn lend<M: Model<State = S>>(&mut self, event: Event<M::Event>, number: u32, job: &mut Job<M>) {
         let lp = self.lp(event.header.to);
         let (ledger, claim) = if lp.status.get() != 0 || self.pipelines {
             self.terms(event.header.to)

@@ -86,7 +86,7 @@ impl Fiber {
 
     /// # Safety
     /// `entry` must not unwind. What `argument` and `ledger` point to must stay valid until it has
-    /// returned or its frames are discarded. No handler may be running on this thread.
+    /// returned or its frames are discarded.
     #[inline]
     pub unsafe fn start(
         &mut self,
@@ -95,7 +95,7 @@ impl Fiber {
         watch: Watch,
         ledger: *mut Ledger,
     ) -> Exit {
-        assert!(self.paused.is_null(), "the stack is in use");
+        assert!(self.paused.is_null() && !self.cpu.is_in_handler(), "the stack or the thread is in use");
         let (top, scheduler) = (self.stack.top(), self.cpu.scheduler.as_ptr());
         // SAFETY: the stack is mapped, aligned and free; the caller vouches for the rest.
         self.visit(watch, ledger, || unsafe { tickwarp_asm::call(argument, entry, top, scheduler) })
@@ -104,6 +104,7 @@ impl Fiber {
     /// # Safety
     /// The last exit was a pause, and what `start` required still holds.
     pub unsafe fn resume(&mut self, watch: Watch, ledger: *mut Ledger) -> Exit {
+        assert!(!self.cpu.is_in_handler(), "the thread is in use");
         let paused = std::mem::replace(&mut self.paused, ptr::null_mut());
         let scheduler = self.cpu.scheduler.as_ptr();
         // SAFETY: `Cpu::pause` stored this stack, on this thread, and nothing has run on it since.

@@ -50,7 +50,8 @@ pub(super) struct Versions<T> {
 }
 
 impl<T> Versions<T> {
-    /// A free place keeps room for up to this many changes.
+    /// So many free places keep their room, for up to so many changes each.
+    const SPARE_PLACES: usize = 4;
     const SPARE_CHANGES: usize = 1 + (16 << 10) / size_of::<Change<T>>();
 
     /// Version 0 has `items`, and one reference.
@@ -74,7 +75,7 @@ impl<T> Versions<T> {
             self.free.push(version);
             self.changes -= changes.len();
             changes.drain(..).for_each(&mut dispose);
-            changes.shrink_to(Self::SPARE_CHANGES);
+            changes.shrink_to(if self.free.len() <= Self::SPARE_PLACES { Self::SPARE_CHANGES } else { 0 });
             let Some(next) = from.take() else { return };
             version = next;
         }
@@ -134,7 +135,11 @@ impl<T: Clone> Versions<T> {
         for pair in path.windows(2).rev() {
             let [new, old] =
                 self.versions.get_disjoint_mut([pair[0], pair[1]]).expect("a path has no circle");
-            old.changes.extend(new.changes.drain(..).rev().map(|change| change.apply(items)));
+            std::mem::swap(&mut old.changes, &mut new.changes);
+            old.changes.reverse();
+            old.changes
+                .iter_mut()
+                .for_each(|change| *change = std::mem::replace(change, Change::Pop).apply(items));
             (new.from, old.from) = (None, Some(pair[0]));
             (new.references, old.references) = (new.references + 1, old.references - 1);
         }

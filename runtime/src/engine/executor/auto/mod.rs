@@ -12,8 +12,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use super::host::Host;
+use super::modelled_host::ModelledHost;
 use super::pool::Pool;
-use super::testbed::{ModelledHost, interrupt_costs};
+use super::testbed::interrupt_costs;
 use super::threads::{Seating, open_interrupts};
 use crate::basics::error::Error;
 use crate::basics::event::Key;

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Actor {
+pub(crate) enum Actor {
     /// A packet reaches this rank.
     Network(usize),
     Core(usize),
@@ -15,7 +15,7 @@ pub(super) enum Actor {
 const NEVER: u64 = u64::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Rest {
+pub(crate) enum Rest {
     /// It is catching up with its own clock, or it is running. Nothing calls it earlier.
     Stalled,
     InEvent,
@@ -23,14 +23,14 @@ pub(super) enum Rest {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct CoreState {
+pub(crate) struct CoreState {
     due_ns: u64,
     rest: Rest,
     pub doorbell_ns: Option<u64>,
     pub speed: f64,
 }
 
-pub(super) struct Agenda {
+pub(crate) struct Agenda {
     pub now_ns: u64,
     /// A core's entry counts only while it matches the core's `due_ns`.
     entries: BinaryHeap<Reverse<(u64, Actor)>>,

@@ -3,12 +3,11 @@
 //! Each core is a coroutine that runs the same driver as a real thread does. The one whose clock
 //! is furthest behind always goes next, so a run repeats exactly.
 
-mod agenda;
+pub(super) mod agenda;
 mod clocks;
 mod links;
-mod modelled_host;
-mod virtual_core;
-mod watchdog;
+pub(super) mod virtual_core;
+pub(super) mod watchdog;
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -28,7 +27,6 @@ use crate::policy::calibration::Calibration;
 use crate::policy::power::ModelledPower;
 use agenda::{Actor, Agenda};
 use clocks::Clocks;
-pub(super) use modelled_host::ModelledHost;
 use virtual_core::RankCores;
 pub(super) use virtual_core::VirtualCore;
 use watchdog::Watchdog;
@@ -65,7 +63,7 @@ pub(super) fn interrupt_costs<M: Model>(testbed: &Testbed) -> Option<Calibration
     M::PREEMPTIBLE.anywhere.then_some(Calibration { period: DEFAULT_PERIOD, tick, ring, latency: doorbell })
 }
 
-fn speeds(testbed: &Testbed) -> impl Iterator<Item = f64> {
+pub(super) fn speeds(testbed: &Testbed) -> impl Iterator<Item = f64> {
     testbed.speeds.iter().copied().cycle().chain(std::iter::repeat(1.0)).take(testbed.cores)
 }
 

@@ -24,7 +24,7 @@ use crate::model::Model;
 const ENDLESS_US: f64 = 50_000.0;
 
 /// The cores of one rank, as seen at one moment.
-pub(super) struct RankCores<'a> {
+pub(crate) struct RankCores<'a> {
     pub agenda: &'a Mutex<Agenda>,
     pub testbed: &'a Testbed,
     pub cores: Range<usize>,
@@ -70,7 +70,7 @@ pub(crate) struct VirtualCore<'a> {
 }
 
 impl<'a> VirtualCore<'a> {
-    pub(super) fn new(rank: RankCores<'a>, core: usize, fibers: Fibers, watchdog: &'a Watchdog) -> Self {
+    pub(crate) fn new(rank: RankCores<'a>, core: usize, fibers: Fibers, watchdog: &'a Watchdog) -> Self {
         let random = Random::new(rank.testbed.schedule_seed, (rank.cores.start + core) as u64);
         let (tick_period_ns, next_tick_ns, next_stall_ns) = (0, u64::MAX, u64::MAX);
         let mut new = Self {

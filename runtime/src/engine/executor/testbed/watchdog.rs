@@ -20,7 +20,7 @@ const PERIOD: Duration = Duration::from_millis(100);
 /// handlers does not repeat exactly.
 const PATIENCE: u64 = 20;
 
-pub(super) struct Watchdog {
+pub(crate) struct Watchdog {
     /// Counts up, and is odd while a handler runs.
     turn: AtomicU64,
     /// The complement of the last turn that was overdue, so that a late store harms no later one.

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::agenda::{Actor, Agenda};
-use super::virtual_core::{RankCores, VirtualCore};
-use super::watchdog::Watchdog;
+use super::host::{AnyTask, Host, Supervisor};
+use super::testbed::agenda::{Actor, Agenda};
+use super::testbed::virtual_core::{RankCores, VirtualCore};
+use super::testbed::watchdog::Watchdog;
 use crate::basics::error::Error;
 use crate::basics::settings::Testbed;
 use crate::basics::sync::{Mutex, lock};
-use crate::engine::executor::host::{AnyTask, Host, Supervisor};
 use crate::engine::worker::Platform;
 use crate::machine::task::{Coroutine, Fibers};
 use crate::policy::pilot::Prices;
@@ -37,7 +37,7 @@ impl Host for ModelledHost {
         let schedule_seed = self.testbed.schedule_seed ^ self.now_ns.rotate_left(32);
         let (testbed, task) = (&Testbed { schedule_seed, ..self.testbed.clone() }, &*task);
         let (agenda, watchdog) =
-            (Mutex::new(Agenda::new(super::speeds(testbed).take(cores))), Watchdog::new(true));
+            (Mutex::new(Agenda::new(super::testbed::speeds(testbed).take(cores))), Watchdog::new(true));
         lock(&agenda).now_ns = self.now_ns;
         lock(&agenda).add(self.now_ns, Actor::Control);
         let rank = || RankCores { agenda: &agenda, testbed, cores: 0..cores, now_ns: lock(&agenda).now_ns };
