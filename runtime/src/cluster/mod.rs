@@ -1,7 +1,7 @@
 //! Time Warp across processes, over MPI.
 //!
 //! From the bottom up: [`wire`] moves frames, [`post`] letters, and [`network`] a run's packets.
-//! Outside a run the ranks keep in step through [`meeting`]s, which [`run`] strings together.
+//! Outside a run the ranks keep in step through the meetings of their [`assembly`], which [`course`] strings together.
 
 mod assembly;
 mod codec;

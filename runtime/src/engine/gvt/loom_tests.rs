@@ -1,6 +1,9 @@
 //! Every interleaving of the mailbox and of a GVT round that loom can produce.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use loom::sync::Arc;
+use loom::sync::atomic::AtomicBool;
 use loom::thread;
 
 use super::{Phase, Report, Rounds, Verdict};
@@ -59,17 +62,20 @@ fn loom_one_sender_rings_for_an_undercut_event() {
 }
 
 #[test]
-fn loom_a_forced_bell_hides_no_mail() {
+fn loom_whoever_quiets_a_bell_sees_what_its_senders_did_even_if_it_was_forced_since() {
     check(|| {
-        let mailbox = Arc::new(Mailbox::new());
-        let (for_sender, for_watchdog) = (mailbox.clone(), mailbox.clone());
-        let others = [
-            thread::spawn(move || _ = for_sender.post(batch(1))),
-            thread::spawn(move || for_watchdog.bell.force()),
-        ];
-        let times = drain(&mailbox);
-        others.into_iter().for_each(|other| other.join().unwrap());
-        assert!(times == [1] || mailbox.bell.is_raised());
+        let shared = Arc::new((Mailbox::new(), AtomicBool::new(false)));
+        let (for_sender, for_watchdog) = (shared.clone(), shared.clone());
+        let sender = thread::spawn(move || {
+            for_sender.1.store(true, Relaxed);
+            for_sender.0.post(batch(1));
+        });
+        let watchdog = thread::spawn(move || for_watchdog.0.bell.force());
+        let (mailbox, has_sent) = &*shared;
+        mailbox.bell.reset();
+        let is_seen = has_sent.load(Relaxed);
+        [sender, watchdog].into_iter().for_each(|other| other.join().unwrap());
+        assert!(is_seen || mailbox.bell.is_raised());
     });
 }
 
