@@ -4,7 +4,7 @@ use std::arch::asm;
 
 use libc::ucontext_t;
 
-use crate::{Hook, trampoline};
+use crate::{Hook, lengthen_stack, trampoline};
 
 pub const RED_ZONE: usize = 0;
 
@@ -99,6 +99,7 @@ pub unsafe fn enter_trampoline(context: *mut ucontext_t) -> bool {
             return false;
         };
         let copy = ((stack_pointer(context) - bytes) & !15) as *mut u8;
+        lengthen_stack(copy.addr(), bytes);
         copy.copy_from_nonoverlapping(frame, bytes);
         if let Some(offset) = extra {
             let data = &raw mut (*copy.add(offset).cast::<Extra>()).data;

@@ -5,7 +5,7 @@ use std::arch::x86_64::{__cpuid_count, _MM_HINT_T0, _mm_prefetch, _xgetbv};
 
 use libc::{REG_EFL, REG_RIP, REG_RSP, ucontext_t};
 
-use crate::{Hook, trampoline};
+use crate::{Hook, lengthen_stack, trampoline};
 
 pub const RED_ZONE: usize = 128;
 
@@ -54,6 +54,8 @@ pub unsafe fn enter_trampoline(context: *mut ucontext_t) -> bool {
     unsafe {
         let registers = &mut (*context).uc_mcontext.gregs;
         let frame = registers[REG_RSP as usize] as usize - RED_ZONE - 8;
+        let below = RED_ZONE + 256 + tickwarp_setup.area_size as usize;
+        lengthen_stack(frame - below, below + 8);
         (frame as *mut i64).write_unaligned(registers[REG_RIP as usize]);
         (registers[REG_RSP as usize], registers[REG_RIP as usize]) =
             (frame as i64, trampoline().start as i64);
