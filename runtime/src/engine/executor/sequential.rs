@@ -139,7 +139,7 @@ impl<M: Model> Run<M> {
             false
         };
         let events = InOrder { model: &*plan.model, cores, queue, cx };
-        match events.run(&Key::NEVER, (fibers, Watch::NEVER), |header| header.to as usize, after) {
+        match events.run::<false>(&Key::NEVER, (fibers, Watch::NEVER), after) {
             Stop::Broken { error, .. } => Err(error.expect("no watch was set")),
             _ => stopped.map(|stopped| self.stopped = stopped),
         }

@@ -27,67 +27,73 @@ pub(crate) enum Stop {
 }
 
 impl<M: Model> InOrder<'_, M> {
-    /// Runs the events before `limit`, or until `watch` falls due. `index` gives the place of an event's
-    /// core. `after` takes each event's effects, and returns whether to go on.
+    /// Runs the events before `limit`, or until `watch` falls due. `after` takes each event's effects,
+    /// and returns whether to go on. The cores are a `SHARD`'s, or else all of them, which no watch interrupts.
     #[inline(always)]
-    pub fn run(
+    pub fn run<const SHARD: bool>(
         mut self,
         limit: &Key,
         (fibers, watch): (&mut Fibers, Watch),
-        index: impl Fn(&Header) -> usize,
         mut after: impl FnMut(&mut Queue<M::Event>, &mut Context<M>) -> bool,
     ) -> Stop {
-        let (mut is_dry, mut running) = (false, 0);
+        let mut is_dry = false;
         // SAFETY: the gate is open only around a handler, when the other frames own nothing, and a core
         // that was cut off is leaked below.
-        let ran = unsafe {
-            fibers.run_until_due(watch, || is_dry = self.run_events(*limit, &index, &mut running, &mut after))
-        };
+        let ran =
+            unsafe { fibers.run_until_due(watch, || is_dry = after.follow::<SHARD>(&mut self, *limit)) };
         let Err(mishap) = ran else { return if is_dry { Stop::Dry } else { Stop::Paused } };
         let has_leaked = mishap.frames == Frames::Discarded;
         if has_leaked {
-            std::mem::forget(self.cores.swap_remove(running));
+            std::mem::forget(self.cores.swap_remove(place::<SHARD>(&self.queue.next().header)));
         }
         let error = mishap.fault.map(|fault| self.cx.error(fault, self.queue.at_hand()));
         self.cx.clear_sends();
         Stop::Broken { error, has_leaked }
     }
+}
 
+#[inline(always)]
+fn place<const SHARD: bool>(header: &Header) -> usize {
+    (if SHARD { header.attempt } else { header.to }) as usize
+}
+
+/// As a method of the caller's closure, each loop is compiled with its caller. Side by side in one
+/// unit, neither would get the handler inlined.
+trait Sequel<M: Model> {
     /// Returns true if it ran dry.
+    fn follow<const SHARD: bool>(&mut self, events: &mut InOrder<M>, limit: Key) -> bool;
+}
+
+impl<M: Model, F: FnMut(&mut Queue<M::Event>, &mut Context<M>) -> bool> Sequel<M> for F {
     #[inline(never)]
-    fn run_events(
-        &mut self,
-        limit: Key,
-        index: impl Fn(&Header) -> usize,
-        running: &mut usize,
-        after: &mut impl FnMut(&mut Queue<M::Event>, &mut Context<M>) -> bool,
-    ) -> bool {
-        let (model, cores, queue, cx) = (self.model, &mut self.cores[..], &mut *self.queue, &mut *self.cx);
+    fn follow<const SHARD: bool>(&mut self, events: &mut InOrder<M>, limit: Key) -> bool {
+        let (model, cores, queue, cx) =
+            (events.model, &mut events.cores[..], &mut *events.queue, &mut *events.cx);
         let cpu = cx.cpu;
         while queue.has_before(&limit) {
             let event = queue.next();
             if let Some(upcoming) = queue.upcoming(8) {
-                prefetch(cores.as_ptr().wrapping_add(index(upcoming)));
+                prefetch(cores.as_ptr().wrapping_add(place::<SHARD>(upcoming)));
             }
-            let place = index(&event.header);
-            let core = &mut cores[place];
+            let core = &mut cores[place::<SHARD>(&event.header)];
             cx.begin(&event.header);
             cx.cursor = core.cursor.word_by_word();
             if M::PREEMPTIBLE.anywhere {
-                // SAFETY: this is a plain reference. The write must not be put off past a handler that never returns.
-                unsafe { std::ptr::write_volatile(running, place) };
                 // SAFETY: the model has declared this.
-                unsafe { cpu.enter_application(true) };
+                unsafe { cpu.open_gate() };
+                if SHARD {
+                    cpu.check();
+                }
             }
             model.handle(&mut core.state, &event.payload, cx);
             cpu.enter_platform(M::PREEMPTIBLE.anywhere);
-            if cpu.is_doomed() {
+            if SHARD && cpu.is_doomed() {
                 // The handler caught the unwind that was to end it.
                 return false;
             }
             core.cursor = cx.cursor.word_by_word();
             queue.drop_next();
-            if !after(queue, cx) || cpu.has_grown() {
+            if !self(queue, cx) || cpu.has_grown() {
                 return false;
             }
         }

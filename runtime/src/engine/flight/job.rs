@@ -361,8 +361,11 @@ unsafe fn call_handler<M: Model>(frame: *mut Frame<M>) {
     cx.cursor = core.cursor.word_by_word();
     cpu.note_event(cx.lp, cx.now);
     let result = catch_unwind(AssertUnwindSafe(|| {
-        // SAFETY: the model has declared this, and the frames below the handler own nothing.
-        unsafe { cpu.enter_application(M::PREEMPTIBLE.anywhere) };
+        if M::PREEMPTIBLE.anywhere {
+            // SAFETY: the model has declared this, and the frames below the handler own nothing.
+            unsafe { cpu.open_gate() };
+        }
+        cpu.check();
         model.handle(&mut core.state, payload, cx);
     }));
     cpu.enter_platform(M::PREEMPTIBLE.anywhere);

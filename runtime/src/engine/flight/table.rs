@@ -46,6 +46,8 @@ const STALE: u32 = 1 << 16;
 const UNWOUND: u32 = 1 << 17;
 const WRECKED: u32 = 1 << 18;
 const HAS_LEDGER: u32 = 1 << 19;
+/// Several jobs may hold the core.
+const PIPELINED: u32 = 1 << 20;
 
 impl<S> Lp<S> {
     #[inline]
@@ -56,6 +58,10 @@ impl<S> Lp<S> {
     #[inline]
     pub fn is_busy(&self) -> bool {
         self.has(LENT | BLOCKS)
+    }
+
+    pub fn is_pipelined(&self) -> bool {
+        self.has(PIPELINED)
     }
 
     pub fn is_blocked(&self) -> bool {
@@ -122,7 +128,6 @@ pub(crate) struct LpTable<S> {
     lps: ManuallyDrop<Vec<Lp<S>>>,
     first_slot: u32,
     ledgers: FxHashMap<u32, NonNull<Ledger>>,
-    pipelines: bool,
 }
 
 // SAFETY: the table owns its ledgers, which hold only addresses.
@@ -132,23 +137,14 @@ impl<S: Clone> LpTable<S> {
     pub fn new(slots: std::ops::Range<u32>) -> Self {
         let lps = Vec::with_capacity(slots.len());
         advise_huge_pages(&lps);
-        Self {
-            lps: ManuallyDrop::new(lps),
-            first_slot: slots.start,
-            ledgers: FxHashMap::default(),
-            pipelines: false,
-        }
+        Self { lps: ManuallyDrop::new(lps), first_slot: slots.start, ledgers: FxHashMap::default() }
     }
 
     /// Lets an LP have several jobs at once. They must still run one after another, and none after
     /// one that ended worse than `Changed`.
     pub fn allow_pipelining(&mut self) {
         assert!(self.lps.iter().all(|lp| !lp.has(LENT)));
-        self.pipelines = true;
-    }
-
-    pub fn pipelines(&self) -> bool {
-        self.pipelines
+        self.lps.iter().for_each(|lp| lp.status.update(|status| status | PIPELINED));
     }
 
     pub fn push(&mut self, core: Core<S>) {
@@ -179,11 +175,8 @@ impl<S: Clone> LpTable<S> {
     #[inline(always)]
     pub fn lend<M: Model<State = S>>(&mut self, event: Event<M::Event>, number: u32, job: &mut Job<M>) {
         let lp = self.lp(event.header.to);
-        let (ledger, claim) = if lp.status.get() != 0 || self.pipelines {
-            self.terms(event.header.to)
-        } else {
-            (ptr::null_mut(), ptr::null())
-        };
+        let (ledger, claim) =
+            if lp.status.get() != 0 { self.terms(event.header.to) } else { (ptr::null_mut(), ptr::null()) };
         lp.status.update(|status| status + 1);
         // SAFETY: the count keeps the table off the core and the ledger, and keeps `drop` from freeing them.
         // Other jobs hold them only with the same claim.
@@ -192,13 +185,13 @@ impl<S: Clone> LpTable<S> {
 
     #[inline(never)]
     fn terms(&self, slot: u32) -> (*mut Ledger, *const AtomicBool) {
-        let (lp, most_jobs) = (self.lp(slot), if self.pipelines { LENT } else { 1 });
+        let (lp, most_jobs) = (self.lp(slot), if self.lp(slot).has(PIPELINED) { LENT } else { 1 });
         assert!(!lp.is_stale() && lp.status.get() & LENT < most_jobs);
         if !lp.has(LENT) {
             lp.claim.store(false, Relaxed);
         }
         let ledger = if lp.has(HAS_LEDGER) { self.ledgers[&slot].as_ptr() } else { ptr::null_mut() };
-        (ledger, if self.pipelines { &lp.claim } else { ptr::null() })
+        (ledger, if lp.has(PIPELINED) { &lp.claim } else { ptr::null() })
     }
 
     fn take_ledger(&mut self, slot: u32) -> Option<Ledger> {

@@ -145,7 +145,7 @@ impl<M: Model> Store<M> {
     pub(super) fn meet_busy_lp(&mut self, event: Event<M::Event>, job: &mut Job<M>) -> Dispatch {
         let (header, lp) = (event.header, self.table.lp(event.header.to));
         let (slot, latest) = (header.to, self.flights.latest_of(header.to));
-        let can_follow = self.table.pipelines() && !lp.is_blocked() && !self.flights.draining.contains(&slot);
+        let can_follow = lp.is_pipelined() && !lp.is_blocked() && !self.flights.draining.contains(&slot);
         let is_straggler = latest > Some(header.key());
         if is_straggler {
             self.defer_rollback(slot, header.key(), Some(header.sender));

@@ -329,7 +329,6 @@ impl<M: Model> Store<M> {
                 self.outbox.push(self.placement.worker(event.header.to), Message::Event(event));
             }
         }
-        cx.clear_sends();
     }
 
     #[cold]

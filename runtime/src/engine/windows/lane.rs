@@ -120,7 +120,7 @@ impl<M: Model> Lane<M> {
             effects.events < last
         };
         let events = InOrder { model: &*self.model, cores, queue, cx: &mut self.cx };
-        let stop = events.run(&limit, (fibers, watch), |header| header.attempt as usize, after);
+        let stop = events.run::<true>(&limit, (fibers, watch), after);
         self.is_dry = matches!(stop, Stop::Dry);
         if let Stop::Broken { error, has_leaked } = stop {
             self.halt = Some(error.map_or(Halt::Abandoned, |error| Halt::Failed(error.into())));

@@ -34,6 +34,7 @@ impl<M: Model> Worker<M> {
         self.note(SpanKind::Event, job, slice.core, slice.start_ns, slice.end_ns);
         if slice.ran == Ran::Finished {
             self.store.finish(job, u32::try_from(job.spent_ns).unwrap_or(u32::MAX));
+            job.context().clear_sends();
             self.sample(1, job.spent_ns, slice.switches);
         }
     }

@@ -127,6 +127,7 @@ impl<M: Model, P: Platform> Solo<'_, M, P> {
             finished += 1;
         }
         if finished > 0 {
+            self.job.context().clear_sends();
             self.worker.now_ns = self.platform.now();
             let switches =
                 if P::IS_MODELLED { modelled_switches } else { cpu.switches().saturating_sub(switches) };

@@ -231,14 +231,13 @@ impl Cpu {
         Visit { cpu: self, was_open: self.enter_platform(may_be_open) }
     }
 
-    /// For the start of a handler, which is not one of its mode switches.
+    /// For the start of a handler. The caller then makes the [`check`](Self::check) that an interrupt may have missed.
     ///
     /// # Safety
-    /// If `open`, the frames on this fiber may be suspended or discarded at any instruction.
+    /// The frames on this fiber may be suspended or discarded at any instruction.
     #[inline]
-    pub unsafe fn enter_application(&self, open: bool) {
-        self.reopen(open);
-        self.check();
+    pub unsafe fn open_gate(&self) {
+        self.reopen(true);
     }
 
     #[inline]

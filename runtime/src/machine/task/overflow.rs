@@ -73,7 +73,7 @@ pub(super) struct SignalStack {
 impl SignalStack {
     pub fn install() -> Result<Self, Error> {
         let failed = |cause: io::Error| Error::System(format!("cannot set up a signal stack: {cause}"));
-        let stack = Stack::new(128 << 10).map_err(failed)?;
+        let stack = Stack::for_signals(128 << 10).map_err(failed)?;
         let ours = libc::stack_t { ss_sp: stack.bottom().cast(), ss_flags: 0, ss_size: stack.usable() };
         let mut earlier = ours;
         // SAFETY: the stack stays mapped until `drop` has withdrawn it.

@@ -20,22 +20,29 @@ const DEREGISTER_STACK: usize = 0x1502;
 pub(super) struct Stack {
     base: NonNull<u8>,
     bytes: usize,
-    valgrind_id: usize,
+    valgrind_id: Option<usize>,
 }
 
 impl Stack {
+    /// One that a thread switches to.
     pub fn new(usable: usize) -> io::Result<Self> {
+        let mut stack = Self::for_signals(usable)?;
+        let request = [REGISTER_STACK, stack.bottom().addr(), stack.top().addr(), 0, 0, 0];
+        // SAFETY: this changes only what Valgrind believes.
+        stack.valgrind_id = Some(unsafe { valgrind_request(request) });
+        Ok(stack)
+    }
+
+    /// Valgrind knows how a thread comes to such a one, and is misled if it is told of it too.
+    pub fn for_signals(usable: usize) -> io::Result<Self> {
         let bytes = usable.next_multiple_of(page_bytes()) + GUARD_BYTES;
         let length = NonZero::new(bytes).ok_or(io::ErrorKind::InvalidInput)?;
         let flags = MapFlags::MAP_PRIVATE | MapFlags::MAP_STACK | MapFlags::MAP_NORESERVE;
         // SAFETY: an anonymous mapping at an address of the kernel's choice aliases nothing, and the
-        // other two calls are about a part of it.
+        // other call is about a part of it.
         unsafe {
             let base = mmap_anonymous(None, length, ProtFlags::PROT_NONE, flags)?.cast::<u8>();
-            let (bottom, top) = (base.add(GUARD_BYTES), base.add(bytes));
-            let valgrind_id =
-                valgrind_request([REGISTER_STACK, bottom.addr().get(), top.addr().get(), 0, 0, 0]);
-            let stack = Self { base, bytes, valgrind_id };
+            let (bottom, stack) = (base.add(GUARD_BYTES), Self { base, bytes, valgrind_id: None });
             mprotect(bottom.cast(), stack.usable(), ProtFlags::PROT_READ | ProtFlags::PROT_WRITE)?;
             Ok(stack)
         }
@@ -61,7 +68,9 @@ impl Drop for Stack {
     fn drop(&mut self) {
         // SAFETY: the mapping is ours, and its owners never drop a stack that still holds live frames.
         unsafe {
-            valgrind_request([DEREGISTER_STACK, self.valgrind_id, 0, 0, 0, 0]);
+            if let Some(id) = self.valgrind_id {
+                valgrind_request([DEREGISTER_STACK, id, 0, 0, 0, 0]);
+            }
             let _ = munmap(self.base.cast(), self.bytes);
         }
     }
