@@ -137,7 +137,7 @@ impl Model for Phold {
         0
     }
 
-    #[inline]
+    #[inline(always)]
     fn handle(&self, history: &mut u64, _: &Hop, cx: &mut Context<Self>) {
         *history = fold(*history, cx.now().to_bits());
         if self.has_work {

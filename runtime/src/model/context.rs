@@ -215,7 +215,7 @@ impl<M: Model> Context<M> {
     /// A delay of 0 is allowed: the event then runs after this one. Events at one time run by
     /// their depth in such chains, then by how many sends their senders had made, then by sender.
     /// A negative or NaN delay, or an LP that does not exist, fails the run if this event commits.
-    #[inline]
+    #[inline(always)]
     pub fn send(&mut self, to: usize, delay: f64, event: M::Event) {
         let time = self.now + delay;
         self.cursor.sent += 1;
@@ -233,7 +233,7 @@ impl<M: Model> Context<M> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn push(&mut self, to: usize, time: f64, depth: u64, mut payload: M::Event) {
         if Self::ANYWHERE && std::mem::needs_drop::<M::Event>() && self.cpu.has_ledger() {
             // The event outlives the handler, so it must own nothing that a discard would free.

@@ -86,7 +86,7 @@ impl<M: Model, F: FnMut(&mut Queue<M::Event>, &mut Context<M>) -> bool> Sequel<M
                 }
             }
             model.handle(&mut core.state, &event.payload, cx);
-            cpu.enter_platform(M::PREEMPTIBLE.anywhere);
+            cpu.close_gate(M::PREEMPTIBLE.anywhere);
             if SHARD && cpu.is_doomed() {
                 // The handler caught the unwind that was to end it.
                 return false;

@@ -368,7 +368,7 @@ unsafe fn call_handler<M: Model>(frame: *mut Frame<M>) {
         cpu.check();
         model.handle(&mut core.state, payload, cx);
     }));
-    cpu.enter_platform(M::PREEMPTIBLE.anywhere);
+    cpu.close_gate(M::PREEMPTIBLE.anywhere);
     core.cursor = cx.cursor.word_by_word();
     if let Err(panic) = result {
         *unwound = Some(handler_fault(panic));

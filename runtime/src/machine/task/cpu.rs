@@ -225,6 +225,14 @@ impl Cpu {
         compiler_fence(SeqCst);
     }
 
+    /// The same, at the end of a handler.
+    #[inline]
+    pub fn close_gate(&self, may_be_open: bool) {
+        if may_be_open {
+            self.reopen(false);
+        }
+    }
+
     /// The same, for code that will go back to the handler.
     #[inline]
     pub fn visit_platform(&'static self, may_be_open: bool) -> Visit {
