@@ -56,8 +56,13 @@ fn speed() {
     let rate = |row| median(&figures, row, "Millions a second", "");
     let ratio = median(&figures, "dense, sequential / floor", "Ratio", "");
     assert_eq!(ratio, rate("dense, sequential") / rate("dense, floor"));
-    let resident = |row| median(&figures, row, "MiB", "resident");
-    assert!(resident("huge") > resident("dense") && resident("dense") > 1.0);
+    // In so short a run, most of what is resident is the program itself.
+    let [heap, resident] =
+        ["heap", "resident"].map(|kind| ["dense", "huge"].map(|row| median(&figures, row, "MiB", kind)));
+    assert!(
+        1.0 < heap[0] && heap[0] < heap[1] && heap[0] < resident[0] && heap[1] < resident[1],
+        "{heap:?} {resident:?}"
+    );
 }
 
 #[test]
