@@ -63,8 +63,8 @@ impl<M: Model> Store<M> {
         self.checkpoints.give_up_bases();
         self.cascade = Vec::new();
         self.sweep_cancelled();
+        self.queue.pack();
         self.shed();
-        self.first();
     }
 
     /// After `strip`: a restored state may still have the buffers that its undone events grew.

@@ -303,6 +303,20 @@ impl<E> Queue<E> {
         self.reset_bypass();
     }
 
+    /// Keeps the events in one heap until the next tuning. A calendar that is too fine for them has
+    /// a mostly empty chunk for each bucket, which can take more memory than they do.
+    pub fn pack(&mut self) {
+        let mut events = self.take_events(1);
+        // Without the usual room, a run that is growing past its limit would pack after each event.
+        events.shrink_to_fit();
+        events.reserve_exact(growth(events.len()));
+        self.horizon = events.iter().map(|event| event.header.time).fold(self.horizon, u64::max);
+        (self.credit, self.tuned_at, self.taken) = (2 * events.len().max(256) as isize, f64::INFINITY, 0);
+        (self.origin, self.scale, self.cursor) = (0.0, 0.0, 0);
+        self.near = events.into_iter().map(Earliest).collect();
+        self.reset_bypass();
+    }
+
     /// Empties the queue, in no order, and gives the calendar `buckets` buckets.
     fn take_events(&mut self, buckets: usize) -> Vec<Event<E>> {
         let mut events: Vec<Event<E>> =

@@ -50,6 +50,9 @@ fn gives_the_order_of_a_sorted_set_whatever_the_times() {
                 queue.retain(|header| header.sender % 3 != 0);
                 oracle.retain(|key| key.sender % 3 != 0);
             }
+            if seed % 3 == 0 {
+                queue.pack();
+            }
             assert_eq!(queue.len(), oracle.len());
             assert_eq!(Rc::strong_count(&alive), 1 + oracle.len());
         }
@@ -74,4 +77,20 @@ fn follows_a_change_of_time_scale() {
         }
         assert!(queue.near.len() < 200, "{} events wait in the heap at mean {mean}", queue.near.len());
     }
+}
+
+#[test]
+fn a_packed_queue_takes_no_more_than_its_events() {
+    let event = |sender: u32| Event {
+        header: Header { time: f64::from(sender).to_bits(), order: 1, sender, to: 0, attempt: 0 },
+        payload: (),
+    };
+    let heap = || crate::machine::task::peek_heap_change() as f64;
+    let before = heap();
+    let mut queue = Queue::of((0..4000).map(event).collect(), Some(20.0));
+    let bytes = 4000.0 * size_of::<Event<()>>() as f64;
+    assert!(heap() - before > 2.0 * bytes, "the calendar is not too fine");
+    queue.pack();
+    queue.first();
+    assert!(heap() - before < 1.1 * bytes);
 }

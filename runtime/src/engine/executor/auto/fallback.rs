@@ -83,9 +83,8 @@ impl<M: Model> Director<'_, M> {
         if self.memory.is_overdrawn() {
             // Each queue is as large as it has ever been, which they need not have been all at once.
             for shard in &mut self.cut.shards {
-                shard.loose = shard.take_events();
-                shard.queue_events(&self.cut.assignment, self.log.rate(self.cut.assignment.workers()));
-                shard.queue.first();
+                shard.queue_events(&self.cut.assignment, None);
+                shard.queue.pack();
             }
         }
         self.memory.trim();
