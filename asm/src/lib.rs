@@ -57,18 +57,12 @@ pub unsafe fn install(hook: Hook) -> Option<usize> {
     unsafe { arch::install(hook) }
 }
 
-/// Tells Valgrind of the stack that a thread gains while a signal handler moves its stack pointer.
-fn lengthen_stack(start: usize, bytes: usize) {
-    const MAKE_UNDEFINED: usize = 0x4d43_0001;
-    // SAFETY: this changes only what Memcheck believes.
-    unsafe { arch::valgrind_request([MAKE_UNDEFINED, start, bytes, 0, 0, 0]) };
-}
-
 /// The rest of the interface, which is free to change.
 #[doc(hidden)]
 pub mod cpu {
     pub use super::arch::{
-        HAS_MODULE, in_register, prefetch, probe_stack, spin, valgrind_request, vector_saving,
+        HAS_MODULE, VALGRIND_FOLLOWS_INTERRUPTS, in_register, prefetch, probe_stack, spin, valgrind_request,
+        vector_saving,
     };
 }
 

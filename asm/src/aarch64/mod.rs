@@ -4,12 +4,15 @@ use std::arch::asm;
 
 use libc::ucontext_t;
 
-use crate::{Hook, lengthen_stack, trampoline};
+use crate::{Hook, trampoline};
 
 pub const RED_ZONE: usize = 0;
 
 /// Whether extra_tick.ko exists for this architecture.
 pub const HAS_MODULE: bool = false;
+
+/// Valgrind keeps the registers behind the signal frame, where the trampoline's copy leaves them.
+pub const VALGRIND_FOLLOWS_INTERRUPTS: bool = false;
 
 /// Enough for the widest SVE registers. An active matrix of SME may not fit.
 const LARGEST_FRAME: usize = 14 << 10;
@@ -99,7 +102,6 @@ pub unsafe fn enter_trampoline(context: *mut ucontext_t) -> bool {
             return false;
         };
         let copy = ((stack_pointer(context) - bytes) & !15) as *mut u8;
-        lengthen_stack(copy.addr(), bytes);
         copy.copy_from_nonoverlapping(frame, bytes);
         if let Some(offset) = extra {
             let data = &raw mut (*copy.add(offset).cast::<Extra>()).data;

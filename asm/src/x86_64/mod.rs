@@ -5,12 +5,15 @@ use std::arch::x86_64::{__cpuid_count, _MM_HINT_T0, _mm_prefetch, _xgetbv};
 
 use libc::{REG_EFL, REG_RIP, REG_RSP, ucontext_t};
 
-use crate::{Hook, lengthen_stack, trampoline};
+use crate::{Hook, trampoline};
 
 pub const RED_ZONE: usize = 128;
 
 /// Whether extra_tick.ko exists for this architecture.
 pub const HAS_MODULE: bool = true;
+
+/// See `lengthen_stack`.
+pub const VALGRIND_FOLLOWS_INTERRUPTS: bool = true;
 
 #[repr(C)]
 struct Setup {
@@ -47,6 +50,13 @@ pub unsafe fn install(hook: Hook) -> Option<usize> {
 pub unsafe fn stack_pointer(context: *mut ucontext_t) -> usize {
     // SAFETY: the caller vouches for the context.
     unsafe { (*context).uc_mcontext.gregs[REG_RSP as usize] as usize }
+}
+
+/// Tells Valgrind of the stack that a thread gains while a signal handler moves its stack pointer.
+fn lengthen_stack(start: usize, bytes: usize) {
+    const MAKE_UNDEFINED: usize = 0x4d43_0001;
+    // SAFETY: this changes only what Memcheck believes.
+    unsafe { valgrind_request([MAKE_UNDEFINED, start, bytes, 0, 0, 0]) };
 }
 
 pub unsafe fn enter_trampoline(context: *mut ucontext_t) -> bool {

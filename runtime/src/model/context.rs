@@ -217,20 +217,16 @@ impl<M: Model> Context<M> {
     /// A negative or NaN delay, or an LP that does not exist, fails the run if this event commits.
     #[inline(always)]
     pub fn send(&mut self, to: usize, delay: f64, event: M::Event) {
-        let time = self.now + delay;
+        let (visit, time) = (self.visit_platform(), self.now + delay);
         self.cursor.sent += 1;
         let has_room = self.sends.len() < self.sends.capacity();
         let is_plain = time > self.now && time < self.rules.until && to < self.rules.lps;
         if is_plain && has_room && (delay >= self.rules.lookahead || to == self.lp()) {
-            // Without a clone to make, this needs no more stack.
-            let may_clone = std::mem::needs_drop::<M::Event>();
-            let visit =
-                if may_clone { self.visit_platform() } else { self.cpu.visit_platform(Self::ANYWHERE) };
             self.push(to, time, 0, event);
-            visit.end();
         } else {
             self.send_unusual(to, delay, event);
         }
+        visit.end();
     }
 
     #[inline(always)]
@@ -246,7 +242,7 @@ impl<M: Model> Context<M> {
 
     #[inline(never)]
     fn send_unusual(&mut self, to: usize, delay: f64, event: M::Event) {
-        let (visit, time) = (self.visit_platform(), self.now + delay);
+        let time = self.now + delay;
         let depth = if time > self.now { 0 } else { (self.order >> SEND_BITS) + 1 };
         let bytes = size_of_val(self.sends.as_slice()) as u64;
         let is_init = self.order == 0;
@@ -267,7 +263,6 @@ impl<M: Model> Context<M> {
         } else {
             self.push(to, time, depth, event);
         }
-        visit.end();
     }
 
     #[cold]

@@ -34,6 +34,62 @@ fn messages(is_preemptible_anywhere: bool) -> &'static [&'static str] {
     &MESSAGES[..if is_preemptible_anywhere { 5 } else { 4 }]
 }
 
+const SMALL_STACK: usize = 256 << 10;
+
+/// For a handler with that stack: runs `action` within 12 KiB of its end.
+fn at_the_end_of_the_stack(action: &mut dyn FnMut()) {
+    fn descend(top: usize, action: &mut dyn FnMut()) {
+        let frame = black_box([0u8; 512]);
+        if top - (&raw const frame).addr() < SMALL_STACK - (12 << 10) {
+            descend(top, action)
+        } else {
+            action()
+        }
+        black_box(&frame);
+    }
+    let top = 0u8;
+    descend(black_box(&raw const top).addr(), action);
+}
+
+#[test]
+fn a_handler_that_is_doomed_at_the_end_of_its_stack_vanishes() {
+    let cramped = ambush::<true>(|_, cx, started| {
+        at_the_end_of_the_stack(&mut || {
+            started();
+            (0..20_000_000).for_each(|_| cx.poll());
+        });
+    });
+    let stats = survive(cramped, 2, |run| run.preempt(Preempt::Poll).stack_size(SMALL_STACK));
+    assert!(stats.rollbacks + stats.abandoned >= 2);
+}
+
+#[test]
+fn a_send_needs_as_much_stack_whether_or_not_its_buffer_has_room() {
+    struct Cramped(usize);
+    impl Model for Cramped {
+        type State = ();
+        type Event = ();
+        // SAFETY: it holds nothing.
+        const PREEMPTIBLE: Preemptible<Self> = unsafe { Preemptible::anywhere() };
+        fn lps(&self) -> usize {
+            1
+        }
+        fn init(&self, cx: &mut Context<Self>) {
+            cx.send(0, 1.0, ());
+        }
+        fn handle(&self, _: &mut (), _: &(), cx: &mut Context<Self>) {
+            (0..self.0).for_each(|_| cx.send(0, 1.0, ()));
+            at_the_end_of_the_stack(&mut || cx.send(0, 1.0, ()));
+            cx.stop();
+        }
+    }
+    for earlier_sends in [1, 4] {
+        let error =
+            Simulation::new(Cramped(earlier_sends)).sequential().stack_size(SMALL_STACK).run().unwrap_err();
+        assert!(error.to_string().contains("overflowed its stack"), "{error}");
+    }
+}
+
 #[test]
 fn speculative_faults_vanish() {
     for kind in 0..5 {

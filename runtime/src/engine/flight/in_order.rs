@@ -36,7 +36,7 @@ impl<M: Model> InOrder<'_, M> {
         (fibers, watch): (&mut Fibers, Watch),
         mut after: impl FnMut(&mut Queue<M::Event>, &mut Context<M>) -> bool,
     ) -> Stop {
-        let mut is_dry = false;
+        let (mut is_dry, watch) = (false, if SHARD { watch } else { Watch::NEVER });
         // SAFETY: the gate is open only around a handler, when the other frames own nothing, and a core
         // that was cut off is leaked below.
         let ran =

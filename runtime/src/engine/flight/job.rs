@@ -134,11 +134,11 @@ impl<M: Model> Job<M> {
         ledger: *mut Ledger,
         claim: *const AtomicBool,
     ) {
-        (self.header, self.lp, self.ledger, self.claim) = (event.header, lp, ledger, claim);
-        (self.damage, self.spent_ns, self.played, self.is_given_up) = (Damage::Untouched, 0, 0.0, false);
         let frame = self.frame();
         (frame.core, frame.payload) = (core, Some(event.payload));
         frame.cx.set_event(&Header { to: lp, ..event.header });
+        (self.header, self.lp, self.ledger, self.claim) = (event.header, lp, ledger, claim);
+        (self.damage, self.spent_ns, self.played, self.is_given_up) = (Damage::Untouched, 0, 0.0, false);
     }
 
     /// Gives the payload back, to the owner of `core`.

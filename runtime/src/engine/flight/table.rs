@@ -148,7 +148,7 @@ impl<S: Clone> LpTable<S> {
     }
 
     pub fn push(&mut self, core: Core<S>) {
-        assert!(self.lps.len() < self.lps.capacity());
+        assert!(self.lps.len() < self.lps.capacity() && !self.lps.last().is_some_and(Lp::is_pipelined));
         self.lps.push(Lp {
             core: UnsafeCell::new(ManuallyDrop::new(core)),
             last_time: Cell::new(0),

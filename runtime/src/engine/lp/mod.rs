@@ -156,6 +156,7 @@ impl<M: Model> Store<M> {
                 let lp = self.placement.lp(slot);
                 self.table.push(plan.init_lp(lp, &mut cx));
                 self.route_sends(&mut cx);
+                cx.clear_sends();
                 self.history.drop_old_sends();
                 // A stop in one `init` takes effect after all of them.
                 self.keep_extras(&mut cx, Key::of_init(lp), Key::of_init(u32::MAX - 1));

@@ -30,6 +30,12 @@ thread_local! {
     static ATTACHED: Cell<*const Ticker> = const { Cell::new(ptr::null()) };
 }
 
+fn is_under_valgrind() -> bool {
+    const RUNNING_ON_VALGRIND: usize = 0x1001;
+    // SAFETY: this only asks.
+    unsafe { tickwarp_asm::cpu::valgrind_request([RUNNING_ON_VALGRIND, 0, 0, 0, 0, 0]) != 0 }
+}
+
 /// Why handlers cannot be switched out at any instruction in this process, if so.
 pub(crate) fn obstacle() -> Option<&'static str> {
     let own_code = OWN_CODE.get_or_init(|| {
@@ -41,6 +47,8 @@ pub(crate) fn obstacle() -> Option<&'static str> {
         Some("user shadow stacks are on, and they forbid switching stacks")
     } else if own_code.is_none() {
         Some("the CPU cannot save its vector state in 16 KiB")
+    } else if !tickwarp_asm::cpu::VALGRIND_FOLLOWS_INTERRUPTS && is_under_valgrind() {
+        Some("Valgrind cannot follow them on this CPU")
     } else if cfg!(target_feature = "crt-static") {
         Some("libc is linked statically, so its code cannot be told from the model's")
     } else if !allocator_is_installed() {

@@ -225,7 +225,7 @@ impl Cpu {
         compiler_fence(SeqCst);
     }
 
-    /// The same, at the end of a handler.
+    /// Closes the gate at the end of a handler.
     #[inline]
     pub fn close_gate(&self, may_be_open: bool) {
         if may_be_open {
@@ -233,7 +233,7 @@ impl Cpu {
         }
     }
 
-    /// The same, for code that will go back to the handler.
+    /// Closes the gate for code that will go back to the handler.
     #[inline]
     pub fn visit_platform(&'static self, may_be_open: bool) -> Visit {
         Visit { cpu: self, was_open: self.enter_platform(may_be_open) }
@@ -278,7 +278,11 @@ impl Cpu {
     #[cold]
     #[inline(never)]
     fn pause_at_call(&self) {
-        if std::thread::panicking() {
+        // Like an interrupt, this leaves alone a handler that is short of stack: with the gate closed,
+        // an overflow would end the process.
+        let is_cramped =
+            self.gate.open.load(Relaxed) != 0 && stack_address() < self.gate.stack_low.load(Relaxed);
+        if is_cramped || std::thread::panicking() {
             return;
         }
         let was_open = self.enter_platform(true);
@@ -347,6 +351,12 @@ impl Cpu {
         // SAFETY: `Fiber` stored the scheduler's stack on its way in.
         keeping_errno(|| unsafe { tickwarp_asm::switch(self.paused.as_ptr(), self.scheduler.get()) });
     }
+}
+
+#[inline(always)]
+fn stack_address() -> usize {
+    let local = 0u8;
+    std::hint::black_box(&raw const local).addr()
 }
 
 pub(crate) fn keeping_errno(action: impl FnOnce()) {
