@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use serde::{Deserialize, Serialize};
 use tickwarp::cli::{Program, clap};
 use tickwarp::distributions::Exp1;
-use tickwarp::{Context, Error, Model, Outcome, Rng};
+use tickwarp::{Context, Error, Model, Rng};
 
 /// Branches of a bank, each a queue for several tellers. Time is in minutes.
 #[derive(Clone, clap::Args)]
@@ -33,8 +33,6 @@ struct Branch {
     busy_tellers: u32,
     /// When each waiting customer arrived.
     queue: VecDeque<f64>,
-    visits: u64,
-    minutes_waited: f64,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -78,10 +76,10 @@ impl Model for Bank {
             && let Some(arrived) = branch.queue.pop_front()
         {
             branch.busy_tellers += 1;
-            branch.visits += 1;
-            branch.minutes_waited += cx.now() - arrived;
+            cx.tally("wait", cx.now() - arrived);
             schedule(Event::Departure, self.service, cx);
         }
+        cx.level("queue", branch.queue.len() as f64);
     }
 }
 
@@ -89,18 +87,6 @@ impl Model for Bank {
 fn schedule(event: Event, mean_delay: f64, cx: &mut Context<Bank>) {
     let delay = mean_delay * cx.rng().sample::<f64, _>(Exp1);
     cx.send(cx.lp(), delay, event);
-}
-
-#[derive(Debug, PartialEq, Serialize)]
-struct Results {
-    visits: u64,
-    mean_wait: f64,
-}
-
-fn summarise(branches: &[Branch]) -> Results {
-    let visits = branches.iter().map(|branch| branch.visits).sum();
-    let waited: f64 = branches.iter().map(|branch| branch.minutes_waited).sum();
-    Results { visits, mean_wait: waited / u64::max(visits, 1) as f64 }
 }
 
 impl Program for Bank {
@@ -124,35 +110,18 @@ impl Program for Bank {
     fn default_end(&self) -> f64 {
         10_000.0
     }
-
-    fn results(&self, outcome: &Outcome<Branch>) -> impl Serialize {
-        summarise(&outcome.states)
-    }
 }
 
 fn main() -> ExitCode {
     tickwarp::cli::main::<Bank>()
 }
 
-#[cfg(test)]
-mod tests {
-    use tickwarp::Simulation;
-
-    use super::*;
-
-    const BANK: Bank = Bank { branches: 64, tellers: 3, gap: 2.5, service: 4.0, referrals: 0.2 };
-
-    #[test]
-    fn the_mean_wait_is_erlang_c() {
-        let outcome = Simulation::new(BANK).until(20_000.0).sequential().run().unwrap();
-        let wait = summarise(&outcome.states).mean_wait;
-        assert!((wait / (16.0 / 9.0) - 1.0).abs() < 0.03, "{wait}");
-    }
-
-    #[test]
-    fn two_workers_give_the_sequential_answer() {
-        let sequential = Simulation::new(BANK).until(1000.0).sequential().run().unwrap();
-        let parallel = Simulation::new(BANK).until(1000.0).workers(2).run().unwrap();
-        assert_eq!(summarise(&parallel.states), summarise(&sequential.states));
-    }
+#[test]
+fn each_branch_is_an_m_m_3_queue() {
+    let bank = Bank { branches: 64, tellers: 3, gap: 2.5, service: 4.0, referrals: 0.2 };
+    let found = tickwarp::Simulation::new(bank).until(50_000.0).warmup(500.0).run().unwrap().statistics;
+    let (wait, queue) = (found.tally("wait").unwrap(), found.level("queue").unwrap());
+    let quantile = |share: f64| (wait.quantile(share), 4.0 * (4.0 / 9.0 / (1.0 - share)).ln());
+    let pairs = [(wait.mean(), 16.0 / 9.0), (queue.average, 8.0 / 9.0), quantile(0.9), quantile(0.99)];
+    assert!(pairs.iter().all(|(found, theory)| (found / theory - 1.0).abs() < 0.03), "{pairs:?}");
 }

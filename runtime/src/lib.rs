@@ -20,6 +20,8 @@ mod model;
 mod policy;
 #[forbid(unsafe_code)]
 mod simulation;
+#[forbid(unsafe_code)]
+mod storage;
 #[cfg(all(test, not(loom)))]
 #[allow(unsafe_code)]
 mod tests;
@@ -34,6 +36,7 @@ pub use basics::stats::{Preemptions, Stats};
 pub use cluster::Cluster;
 pub use machine::task::Allocator;
 pub use model::outcome::{EndReason, Outcome, Output, Progress};
+pub use model::statistics::{Level, Statistics, Tally};
 pub use model::{Context, Model, Preemptible, collections};
 #[doc(no_inline)]
 pub use rand::Rng;

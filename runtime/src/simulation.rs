@@ -1,12 +1,17 @@
 //! The builder that sets a run up and picks its executor.
 
+use std::fmt::Debug;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
 use crate::basics::error::Error;
+use crate::basics::random::Random;
 use crate::basics::settings::{
     Backend, Checkpoint, Executor, Governor, Metric, Partition, Preempt, Settings, SyncMode, Testbed,
     Throttle,
@@ -14,25 +19,80 @@ use crate::basics::settings::{
 use crate::engine::executor;
 use crate::engine::observer::Observer;
 use crate::engine::plan::Plan;
-use crate::model::Model;
 use crate::model::insight::Timeline;
 use crate::model::outcome::{Outcome, Output, Progress};
+use crate::model::{Model, name_of};
+use crate::storage::{Codec, Identity, Keeper, Keeping, Serde, Sit};
 
 /// Sets up one run of a model.
 ///
-/// Only [`until`](Self::until) and [`seed`](Self::seed) change the answer. Values are checked by
+/// Only [`until`](Self::until), [`seed`](Self::seed) and [`warmup`](Self::warmup) change the answer. Values are checked by
 /// [`run`](Self::run).
 #[must_use]
 pub struct Simulation<M> {
     pub(crate) model: Arc<M>,
     pub(crate) settings: Settings,
     pub(crate) observer: Observer,
+    pub(crate) keeping: Keeping,
+    codec: Option<Arc<dyn Codec<M>>>,
+    given: Given,
+    /// The command line sets its models up itself.
+    is_set_up: bool,
+}
+
+/// Which settings are the user's. A resumed run takes the others from its file.
+#[derive(Clone, Copy, Default)]
+struct Given {
+    until: bool,
+    seed: bool,
+    warmup: bool,
+}
+
+impl<M: Model<State: Serialize + DeserializeOwned, Event: Serialize + DeserializeOwned>> Simulation<M> {
+    /// Writes the run to `file` when it ends or is interrupted, for [`resume`](Self::resume).
+    ///
+    /// `parameters` is whatever sets this model apart from others of its type, or `()`. The file is replaced only by
+    /// a whole one. If that fails, or a state or an event does not read back as it was written, so does the run.
+    pub fn save(mut self, file: impl Into<PathBuf>, parameters: impl Debug) -> Self {
+        self.keeping.save = Some(file.into());
+        self.identify(parameters)
+    }
+
+    /// Carries on the run in `file`, which must have been saved with `parameters` that print the same.
+    ///
+    /// The executor may be another, and the end time later. The end time, the seed, the warm-up and the folder
+    /// for tables default to the saved run's. One that had not finished also goes on saving as it did.
+    pub fn resume(mut self, file: impl Into<PathBuf>, parameters: impl Debug) -> Self {
+        self.keeping.resume = Some(file.into());
+        self.identify(parameters)
+    }
+
+    fn identify(mut self, parameters: impl Debug) -> Self {
+        // Its path changes as modules do, and its name seldom.
+        let path = std::any::type_name::<M>().split('<').next().unwrap_or_default();
+        let model = path.rsplit("::").next().unwrap_or_default().to_owned();
+        self.keeping.identity = Identity { model, parameters: format!("{parameters:?}") };
+        Self { codec: Some(Arc::new(Serde)), ..self }
+    }
+
+    /// For a model that has been set up, and with every setting given.
+    #[cfg(feature = "cli")]
+    pub(crate) fn from_parts(
+        model: Arc<M>,
+        settings: Settings,
+        observer: Observer,
+        keeping: Keeping,
+    ) -> Self {
+        let given = Given { until: true, seed: true, warmup: true };
+        Self { model, settings, observer, keeping, codec: Some(Arc::new(Serde)), given, is_set_up: true }
+    }
 }
 
 impl<M: Model> Simulation<M> {
     /// A run of `model` on as many CPUs as pay, until no event is left.
     pub fn new(model: M) -> Self {
-        Self { model: Arc::new(model), settings: Settings::default(), observer: Observer::default() }
+        let (settings, observer, keeping, given) = Default::default();
+        Self { model: Arc::new(model), settings, observer, keeping, codec: None, given, is_set_up: false }
     }
 
     fn set(mut self, change: impl FnOnce(&mut Settings)) -> Self {
@@ -41,13 +101,35 @@ impl<M: Model> Simulation<M> {
     }
 
     /// The end time. Events at or past it do not run.
-    pub fn until(self, time: f64) -> Self {
+    pub fn until(mut self, time: f64) -> Self {
+        self.given.until = true;
         self.set(|settings| settings.until = time)
     }
 
-    /// Seeds every LP's generator. The default is 0.
-    pub fn seed(self, seed: u64) -> Self {
+    /// Seeds every LP's generator, and that of [`Model::set_up`]. The default is 0.
+    pub fn seed(mut self, seed: u64) -> Self {
+        self.given.seed = true;
         self.set(|settings| settings.seed = seed)
+    }
+
+    /// Leaves all before `time` out of the [statistics](Outcome::statistics). The default is 0.
+    pub fn warmup(mut self, time: f64) -> Self {
+        self.given.warmup = true;
+        self.set(|settings| settings.warmup = time + 0.0)
+    }
+
+    /// Writes each table of [`Context::row`](crate::Context::row) to a CSV file in `folder`, as its rows commit.
+    pub fn tables(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.keeping.tables = Some(folder.into());
+        self
+    }
+
+    /// Also [saves](Self::save) the run each time that it has gone on for `period`.
+    ///
+    /// If the disk refuses such a save, a warning goes to standard error and the run goes on.
+    pub fn save_every(mut self, period: Duration) -> Self {
+        self.keeping.save_every = Some(period);
+        self
     }
 
     /// Runs on exactly this many threads, pinned if there is a CPU for each.
@@ -183,24 +265,41 @@ impl<M: Model> Simulation<M> {
     /// A stack overflow is an error only in a handler that is [preemptible
     /// anywhere](crate::Preemptible::anywhere). Any other names its LP and ends the process.
     pub fn run(self) -> Result<Outcome<M::State>, Error> {
-        self.execute().inspect_err(Error::show_backtrace)
+        self.execute().and_then(Outcome::require_saved).inspect_err(Error::show_backtrace)
     }
 
-    /// As `run`, but prints nothing.
+    /// As `run`, but prints nothing, and leaves a failed save in the outcome.
     pub(crate) fn execute(self) -> Result<Outcome<M::State>, Error> {
-        let (plan, observer) = self.prepare()?;
-        match plan.settings.executor.clone() {
+        self.execute_by(&mut |plan, observer| match plan.settings.executor.clone() {
             Executor::Sequential => executor::sequential::run(plan, observer),
             _ if plan.settings.why_optimistic().is_none() => executor::auto::run(plan, observer),
             Executor::Threads(_) => executor::threads::run(plan, observer),
             Executor::Testbed(testbed) => executor::testbed::run(plan, observer, &testbed),
-        }
+        })
     }
 
-    pub(crate) fn prepare(mut self) -> Result<(Plan<M>, Observer), Error> {
-        self.observer.timeline = self.settings.recording.is_on().then(Timeline::default);
-        let mut plan = Plan::new(self.model, self.settings)?;
-        plan.rules.show_event = self.observer.show_event;
-        Ok((plan, self.observer))
+    pub(crate) fn execute_by(self, sit: &mut Sit<M>) -> Result<Outcome<M::State>, Error> {
+        let (plan, observer, keeper) = self.prepare()?;
+        let model = Arc::clone(&plan.model);
+        keeper.run(plan, observer, sit).map_err(|error| error.named(&name_of(&*model)))
+    }
+
+    pub(crate) fn prepare(self) -> Result<(Plan<M>, Observer, Keeper<M>), Error> {
+        let Self { mut model, mut settings, mut observer, given, .. } = self;
+        let keeper = Keeper::new(self.keeping, self.codec)?;
+        if let Some(saved) = keeper.resumed() {
+            settings.until = if given.until { settings.until } else { saved.until };
+            settings.seed = if given.seed { settings.seed } else { saved.seed };
+            settings.warmup = if given.warmup { settings.warmup } else { saved.warmup };
+        }
+        keeper.check(&settings)?;
+        if let Some(model) = Arc::get_mut(&mut model).filter(|_| !self.is_set_up) {
+            M::set_up(model, &mut Random::for_set_up(settings.seed));
+        }
+        observer.timeline = settings.recording.is_on().then(Timeline::default);
+        let mut plan = Plan::new(model, settings)?;
+        (plan.rules.show_event, plan.rules.wants_rows) = (observer.show_event, observer.on_row.is_some());
+        keeper.complete(&mut plan)?;
+        Ok((plan, observer, keeper))
     }
 }

@@ -152,7 +152,7 @@ cases! {
     epidemic: "epidemic --locations 24 --people 6 --infected 0.1 --shuffle --end 20",
     airport: "airport --airports 12 --end 1000",
     straggler: "straggler --state-kib 1 --ticks 30 --slow-us 200 --end 20",
-    fattree: "fattree --k 4 --buffer 8 --load 0.9 --min-rto-ns 50000 --warmup-ns 0 --end 300000",
+    fattree: "fattree --k 4 --buffer 8 --load 0.9 --min-rto-ns 50000 --end 300000",
     kvstore_versioned: "kvstore --versioned --nodes 8 --keys 100 --remote 0.5 --wire 0 --warmup 100 --end 3000",
     kvstore: "kvstore --nodes 8 --keys 100 --remote 0.5 --wire 5 --warmup 100 --end 3000",
     queueing: "queueing --stations 24 --customers 60 --end 150",

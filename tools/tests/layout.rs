@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use syn::visit::{self, Visit};
 
 /// From the top down. Each imports only from those after it.
-const LAYERS: [&str; 9] =
-    ["tests", "cli", "cluster", "simulation", "engine", "policy", "model", "machine", "basics"];
+const LAYERS: [&str; 10] =
+    ["tests", "cli", "cluster", "simulation", "storage", "engine", "policy", "model", "machine", "basics"];
 const UNSAFE: [&str; 4] =
     ["cluster/wire.rs", "engine/flight/mod.rs", "machine/mod.rs", "model/preemptible.rs"];
 

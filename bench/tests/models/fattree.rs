@@ -1,7 +1,7 @@
 //! The fat tree, driven by files of flows whose outcome can be worked out, and the reading of such files.
 
 use tempfile::NamedTempFile;
-use tickwarp::{EndReason, Error};
+use tickwarp::{EndReason, Error, Tally};
 use tickwarp_bench::models::FatTree;
 
 use crate::{Run, assert_near, build, number, run};
@@ -18,9 +18,13 @@ fn file(contents: &[u8]) -> NamedTempFile {
 /// Runs these flows among 16 hosts until nothing is left to do.
 fn replay(flows: impl AsRef<[u8]>, flags: &str) -> Run {
     let file = file(flows.as_ref());
-    let run = run::<FatTree>(&format!("--k 4 --warmup-ns 0 --flows {} {flags}", file.path().display()), 1e10);
+    let run = run::<FatTree>(&format!("--k 4 --flows {} {flags}", file.path().display()), 1e10);
     assert_eq!(run.end_reason, EndReason::Drained);
     run
+}
+
+fn times(run: &Run) -> &Tally {
+    run.statistics.tally("fct_us").unwrap()
 }
 
 #[test]
@@ -28,15 +32,17 @@ fn a_lone_segment_takes_one_round_trip() {
     // Under one edge switch, in one pod, and across the core.
     for (dst, links) in [(1, 2.0), (2, 4.0), (15, 6.0)] {
         let run = replay(format!("500,0,{dst},1460"), "");
-        assert_near(run.get("fct_p50_us"), links * LINK_ROUND_TRIP_US, 1e-9);
+        assert_near(times(&run).mean(), links * LINK_ROUND_TRIP_US, 1e-9);
     }
 }
 
 #[test]
 fn a_lone_flow_fills_its_link() {
     let run = replay("0,0,1,1460000", "");
-    assert_near(run.get("fct_p50_us"), 999.0 * 1.2 + 2.0 * LINK_ROUND_TRIP_US, 1e-9);
-    assert_eq!(run.get("mice_fct_p99_us"), 0.0);
+    assert_near(times(&run).mean(), 999.0 * 1.2 + 2.0 * LINK_ROUND_TRIP_US, 1e-9);
+    assert!(run.statistics.tally("mice_fct_us").is_none());
+    // No timer is left to prolong the run.
+    assert_near(run.time, 1e3 * times(&run).max(), 1e-9);
 }
 
 #[test]
@@ -44,7 +50,7 @@ fn every_pair_of_hosts_has_a_shortest_path_and_every_core_is_used() {
     let pairs =
         (0..16).flat_map(|src| (1..16).map(move |ahead| format!("0,{src},{},1\n", (src + ahead) % 16)));
     let run = replay(pairs.collect::<String>(), "");
-    assert_eq!([run.get("flows"), run.get("drops")], [240.0, 0.0]);
+    assert_eq!([times(&run).count(), run.statistics.count("drops")], [240, 0]);
     // From each host, one other is 1 switch away, two are 3 away and twelve are 5. Acks double that.
     assert_eq!(run.get("forwarded"), 2.0 * 16.0 * (1.0 + 2.0 * 3.0 + 12.0 * 5.0));
     let cores: Vec<f64> = run.states[32..].iter().map(|core| number(&core["Switch"]["forwarded"])).collect();
@@ -55,26 +61,26 @@ fn every_pair_of_hosts_has_a_shortest_path_and_every_core_is_used() {
 #[test]
 fn every_flow_gets_through_an_incast() {
     let run = replay((1..16).map(|src| format!("0,{src},0,146000\n")).collect::<String>(), "--buffer 8");
-    assert_eq!([run.get("flows"), run.get("unfinished")], [15.0, 0.0]);
+    assert_eq!((times(&run).count(), run.get("unfinished")), (15, 0.0));
     for figure in ["drops", "retransmits", "timeouts"] {
-        assert!(run.get(figure) > 0.0, "{figure}");
+        assert!(run.statistics.count(figure) > 0, "{figure}");
     }
     // All 1500 segments had to cross the last link.
-    assert!(run.get("fct_p99_us") > 1500.0 * 1.2);
+    assert!(times(&run).max() > 1500.0 * 1.2);
 }
 
 #[test]
-fn flows_arrive_at_the_offered_load_and_count_after_the_warm_up() {
-    let run = run::<FatTree>("--k 4 --load 0.1 --warmup-ns 100000000", 500e6);
+fn flows_arrive_at_the_offered_load() {
+    let run = run::<FatTree>("--k 4 --load 0.1", 400e6);
     // The mean flow has 118,500 bytes, and a tenth of a link is one bit a nanosecond.
-    assert_near(run.get("flows") + run.get("unfinished"), 16.0 * 400e6 / (8.0 * 118_500.0), 0.04);
+    assert_near(times(&run).count() as f64 + run.get("unfinished"), 16.0 * 400e6 / (8.0 * 118_500.0), 0.04);
 }
 
 #[test]
 fn a_file_means_the_same_however_it_was_saved() {
     let plain = "start_ns,src,dst,bytes\n0,1,2,3000\n70,3,15,50000\n";
     let expected = replay(plain, "");
-    assert_eq!(expected.get("flows"), 2.0);
+    assert_eq!(times(&expected).count(), 2);
     let texts = [
         "0,1,2,3000\n70,3,15,50000",
         "\u{feff}0,1,2,3000\r\n70,3,15,50000\r\n",
@@ -87,7 +93,7 @@ fn a_file_means_the_same_however_it_was_saved() {
     let files = texts.map(Vec::from).into_iter().chain([utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)]);
     for contents in files {
         let run = replay(&contents, "");
-        let is_same = run.results == expected.results && run.states == expected.states;
+        let is_same = run.statistics == expected.statistics && run.states == expected.states;
         assert!(is_same, "{:?}", String::from_utf8_lossy(&contents));
     }
 }

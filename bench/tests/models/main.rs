@@ -9,7 +9,7 @@ mod theory;
 use clap::{Args, Command, FromArgMatches};
 use serde_json::Value;
 use tickwarp::cli::Program;
-use tickwarp::{EndReason, Error, Simulation};
+use tickwarp::{EndReason, Error, Simulation, Statistics};
 
 fn build<P: Program>(flags: &str) -> Result<P, Error> {
     let command = P::Params::augment_args(Command::new(P::NAME).no_binary_name(true));
@@ -20,6 +20,8 @@ fn build<P: Program>(flags: &str) -> Result<P, Error> {
 /// A finished run, seen through serde as the digest sees it.
 struct Run {
     results: Value,
+    statistics: Statistics,
+    time: f64,
     /// Null for a state that JSON cannot hold, as a fat tree's host with its map keyed by pairs.
     states: Vec<Value>,
     end_reason: EndReason,
@@ -42,6 +44,8 @@ fn run<P: Program>(flags: &str, end: f64) -> Run {
         results: serde_json::to_value(model().results(&outcome)).unwrap(),
         states: outcome.states.iter().map(|state| serde_json::to_value(state).unwrap_or_default()).collect(),
         end_reason: outcome.end_reason,
+        statistics: outcome.statistics,
+        time: outcome.time,
     }
 }
 

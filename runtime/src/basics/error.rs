@@ -26,7 +26,7 @@ pub enum Error {
     #[error("{0}")]
     Unavailable(String),
     /// A handler failed in an event that the sequential run also reaches.
-    #[error("LP {lp} at time {time}: {fault}{scene}")]
+    #[error("{} at time {time}: {fault}{scene}", lp_label(*lp, scene.name.as_deref()))]
     #[non_exhaustive]
     Model {
         /// The LP whose handler failed.
@@ -73,6 +73,15 @@ impl Error {
         Self::Model { lp: lp as usize, time, fault, scene: Scene::default() }
     }
 
+    /// Calls the LPs of a handler's fault by the model's names for them.
+    pub(crate) fn named(mut self, name_of: &NameOf) -> Self {
+        if let Self::Model { lp, scene, .. } = &mut self {
+            scene.name = name_of(*lp).map(Box::from);
+            scene.event = scene.event.take().map(|event| name_sender(&event, name_of).into());
+        }
+        self
+    }
+
     /// What Rust's own hook would have added for a handler's panic, in whole lines.
     pub(crate) fn backtrace(&self) -> String {
         match self {
@@ -90,13 +99,40 @@ impl Error {
     }
 }
 
+/// The model's name for an LP, if it has one.
+pub(crate) type NameOf<'a> = dyn Fn(usize) -> Option<String> + 'a;
+
+pub(crate) fn lp_label(lp: usize, name: Option<&str>) -> String {
+    name.map_or_else(|| format!("LP {lp}"), |name| format!("{name} (LP {lp})"))
+}
+
+pub(crate) fn with_sender(event: &str, sender: u32) -> String {
+    format!("{event}, from LP {sender}")
+}
+
+/// Puts a name to the LP in the result of [`with_sender`].
+pub(crate) fn name_sender(text: &str, name_of: &NameOf) -> String {
+    let parts = text.rsplit_once(", from LP ").and_then(|(event, lp)| Some((event, lp.parse().ok()?)));
+    parts.map_or(text.to_owned(), |(event, lp)| {
+        format!("{event}, from {}", lp_label(lp, name_of(lp).as_deref()))
+    })
+}
+
 /// What else is known of a fault. It has no part in comparing errors.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Scene {
     /// The event and its sender, where the model lets events be shown.
     pub(crate) event: Option<Box<str>>,
+    #[serde(default)]
+    pub(crate) name: Option<Box<str>>,
     #[serde(skip)]
     pub(crate) backtrace: Option<Arc<Backtrace>>,
+}
+
+impl Scene {
+    pub(crate) fn new(event: Option<String>, backtrace: Option<Arc<Backtrace>>) -> Self {
+        Self { event: event.map(Box::from), name: None, backtrace }
+    }
 }
 
 impl PartialEq for Scene {
@@ -164,6 +200,12 @@ pub enum Fault {
         "the state's Clone panicked, and a parallel run must be able to clone any state that commits: {0}"
     )]
     Unsaved(String),
+    /// It sent an event for this time, which is NaN or already past.
+    #[error("sent an event for the time {0}; it must be now or later")]
+    BadTime(f64),
+    /// It gave a statistic or a row that cannot be recorded, for this reason.
+    #[error("{0}")]
+    BadRecord(String),
 }
 
 impl Fault {

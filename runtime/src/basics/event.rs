@@ -4,8 +4,21 @@ use serde::{Deserialize, Serialize};
 
 use tickwarp_asm::cpu::in_register;
 
-/// The low bits of [`Key::order`], which count the sender's sends. The zero-delay depth is above them.
+/// The low bits of [`Key::order`], which [`tie_order`] fills. The zero-delay depth is above them.
 pub(crate) const SEND_BITS: u32 = 44;
+
+/// Sorts by priority, and then by the sender's count of sends. The default priority has half of all
+/// values, so that its count takes days to wrap.
+#[inline(always)]
+pub(crate) fn tie_order(priority: i8, sent: u64) -> u64 {
+    const COUNT_BITS: u32 = SEND_BITS - 9;
+    let (class, count_bits) = match i64::from(priority) {
+        0 => (128, SEND_BITS - 1),
+        early @ 1.. => (128 - early, COUNT_BITS),
+        late => (383 - late, COUNT_BITS),
+    };
+    ((class as u64) << COUNT_BITS) + (sent & ((1 << count_bits) - 1))
+}
 
 /// The longest chain of events that may follow one another without time advancing.
 pub(crate) const MAX_DEPTH: u64 = 1_000_000;
@@ -15,7 +28,7 @@ pub(crate) const MAX_DEPTH: u64 = 1_000_000;
 pub(crate) struct Key {
     /// The bits of a non-negative `f64`, which sort as the number does.
     pub time: u64,
-    /// The zero-delay depth, then the sender's send count, from 1.
+    /// The zero-delay depth, then the [`tie_order`]. It is 0 only for `init`.
     pub order: u64,
     pub sender: u32,
 }
@@ -111,6 +124,11 @@ pub(crate) struct Event<E> {
 }
 
 impl<E> Event<E> {
+    #[cfg(feature = "cli")]
+    pub fn map<T>(self, change: impl FnOnce(E) -> T) -> Event<T> {
+        Event { header: self.header, payload: change(self.payload) }
+    }
+
     #[inline(always)]
     pub fn word_by_word(self) -> Self {
         Self { header: self.header.word_by_word(), payload: self.payload }

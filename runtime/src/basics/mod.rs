@@ -1,5 +1,6 @@
 //! The values that every layer speaks of.
 
+pub(crate) mod digest;
 pub(crate) mod error;
 pub(crate) mod event;
 pub(crate) mod random;

@@ -25,10 +25,28 @@ impl Random {
         Self([split_mix(start, 1), split_mix(start, 2)])
     }
 
+    /// The stream of [`Model::set_up`](crate::Model::set_up), which no LP has.
+    pub(crate) fn for_set_up(seed: u64) -> Self {
+        Self::new(seed, 1 << 32)
+    }
+
     /// A clone of a generator that has just been drawn from. See [`in_register`].
     #[inline(always)]
     pub(crate) fn word_by_word(&self) -> Self {
         Self([in_register(self.0[0]), in_register(self.0[1])])
+    }
+}
+
+/// For `#[serde(with)]`, since serde on the type itself would be a promise.
+pub(crate) mod words {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub fn serialize<S: Serializer>(random: &super::Random, out: S) -> Result<S::Ok, S::Error> {
+        random.0.serialize(out)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<super::Random, D::Error> {
+        Deserialize::deserialize(input).map(super::Random)
     }
 }
 

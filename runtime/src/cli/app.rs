@@ -143,7 +143,7 @@ impl App {
 fn model_command(model: &ModelKind, verb: Verb) -> Command {
     let command = Flags::add_to((model.add_flags)(Command::new(model.name).next_help_heading("Model")));
     command.next_help_heading(None).allow_negative_numbers(true).max_term_width(120).mut_args(|flag| {
-        let is_idle = verb == Verb::Check && flag.get_long().is_some_and(|key| RUN_ONLY.contains(&key));
+        let is_idle = verb == Verb::Check && RUN_ONLY.contains(&flag.get_id().as_str());
         if is_idle { flag.hide(true) } else { flag }
     })
 }
@@ -151,7 +151,7 @@ fn model_command(model: &ModelKind, verb: Verb) -> Command {
 /// Catches what clap would panic on in a debug build, and would misread in a release build.
 fn check_flags(model: &ModelKind) -> Result<(), Error> {
     let engine = Flags::augment_args(Command::new("engine"));
-    for flag in (model.add_flags)(Command::new(model.name)).get_arguments() {
+    for flag in model.command().get_arguments() {
         let id = flag.get_id();
         let problem = match flag.get_long() {
             None => "needs a long flag, which is also its key in config files; add #[arg(long)]",

@@ -12,6 +12,7 @@ use crate::engine::observer::Observer;
 use crate::model::Model;
 use crate::model::outcome::Outcome;
 use crate::simulation::Simulation;
+use crate::storage::Keeping;
 
 /// A [`Model`] that can be set up from flags and can report its own figures.
 ///
@@ -36,7 +37,9 @@ pub trait Program: Model<State: Serialize + DeserializeOwned, Event: Serialize +
     fn set_end(&mut self, _end: f64) {}
 
     /// The model's own figures: a struct of numbers, which may hold further structs and lists.
-    fn results(&self, outcome: &Outcome<Self::State>) -> impl Serialize;
+    ///
+    /// The default is none, for a model whose [statistics](Outcome::statistics) say it all.
+    fn results(&self, _outcome: &Outcome<Self::State>) -> impl Serialize {}
 }
 
 /// A run whose errors show the event.
@@ -44,9 +47,10 @@ pub(super) fn simulation<P: Program>(
     model: &Arc<P>,
     settings: Settings,
     mut observer: Observer,
+    keeping: Keeping,
 ) -> Simulation<P> {
     observer.show_event = Some(show_event::<P>);
-    Simulation { model: Arc::clone(model), settings, observer }
+    Simulation::from_parts(Arc::clone(model), settings, observer, keeping)
 }
 
 pub(super) fn show_event<P: Program>(event: &dyn Any) -> String {

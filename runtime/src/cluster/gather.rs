@@ -11,6 +11,7 @@ use super::post::Channel;
 use crate::basics::error::Error;
 use crate::basics::sync::lock;
 use crate::engine::worker::Remains;
+use crate::model::Model;
 
 const PIECE_BYTES: usize = 256 << 10;
 
@@ -21,10 +22,10 @@ const WORKER: u8 = 0;
 const STATES: u8 = 1;
 
 /// On the other ranks.
-pub(super) fn send<S: Serialize>(
+pub(super) fn send<M: Model<State: Serialize, Event: Serialize>>(
     assembly: &Assembly,
     channel: Channel,
-    remains: Vec<Remains<S>>,
+    remains: Vec<Remains<M>>,
 ) -> Result<(), Error> {
     let post = |letter: &[u8]| {
         assembly.wait(None, |post| pumped(post, |post| !post.is_congested()));
@@ -36,12 +37,12 @@ pub(super) fn send<S: Serialize>(
 }
 
 /// On rank 0: adds the other ranks' workers to its own.
-pub(super) fn receive<S: DeserializeOwned>(
+pub(super) fn receive<M: Model<State: DeserializeOwned, Event: DeserializeOwned>>(
     assembly: &Assembly,
     channel: Channel,
-    own: Vec<Remains<S>>,
-) -> Result<Vec<Remains<S>>, Error> {
-    let mut ranks: Vec<Vec<Remains<S>>> = (0..assembly.ranks).map(|_| Vec::new()).collect();
+    own: Vec<Remains<M>>,
+) -> Result<Vec<Remains<M>>, Error> {
+    let mut ranks: Vec<Vec<Remains<M>>> = (0..assembly.ranks).map(|_| Vec::new()).collect();
     ranks[0] = own;
     let (mut senders, mut received) = (assembly.ranks - 1, Ok(()));
     while senders > 0 {
@@ -58,8 +59,11 @@ pub(super) fn receive<S: DeserializeOwned>(
     received.map(|()| ranks.into_iter().flatten().collect())
 }
 
-fn write_worker<S: Serialize>(mut worker: Remains<S>, mut post: impl FnMut(&[u8])) -> Result<(), Error> {
-    let mut states = std::mem::take(&mut worker.states).into_iter().peekable();
+fn write_worker<M: Model<State: Serialize, Event: Serialize>>(
+    mut worker: Remains<M>,
+    mut post: impl FnMut(&[u8]),
+) -> Result<(), Error> {
+    let mut states = std::mem::take(&mut worker.cores).into_iter().peekable();
     let mut letter = vec![WORKER];
     codec::write(&worker, "a worker's figures", &mut letter)?;
     post(&letter);
@@ -78,17 +82,17 @@ fn write_worker<S: Serialize>(mut worker: Remains<S>, mut post: impl FnMut(&[u8]
     Ok(())
 }
 
-fn read_piece<S: DeserializeOwned>(
+fn read_piece<M: Model<State: DeserializeOwned, Event: DeserializeOwned>>(
     kind: u8,
     mut body: &[u8],
-    workers: &mut Vec<Remains<S>>,
+    workers: &mut Vec<Remains<M>>,
 ) -> Result<(), Error> {
     let Some(worker) = workers.last_mut().filter(|_| kind == STATES) else {
         return codec::read(body, "a worker's figures").map(|worker| workers.push(worker));
     };
     while let Some((length, rest)) = body.split_first_chunk() {
         let (state, rest) = rest.split_at(u64::from_le_bytes(*length) as usize);
-        worker.states.push(codec::read(state, "a state")?);
+        worker.cores.push(codec::read(state, "a state")?);
         body = rest;
     }
     Ok(())

@@ -118,7 +118,18 @@ impl Cluster {
     where
         M: Model<State: Serialize + DeserializeOwned, Event: Serialize + DeserializeOwned>,
     {
-        if self.ranks() == 1 { simulation.run().map(Some) } else { course::run(self, simulation) }
+        if self.ranks() == 1 {
+            return simulation.run().map(Some);
+        }
+        self.execute(simulation)?.map(Outcome::require_saved).transpose()
+    }
+
+    /// For several ranks. A failed save is left in the outcome.
+    pub(crate) fn execute<M>(&self, simulation: Simulation<M>) -> Result<Option<Outcome<M::State>>, Error>
+    where
+        M: Model<State: Serialize + DeserializeOwned, Event: Serialize + DeserializeOwned>,
+    {
+        course::run(self, simulation)
     }
 
     pub(crate) fn choose_workers(&self, settings: &mut Settings) {
@@ -132,7 +143,7 @@ impl Cluster {
     }
 
     /// Gives `step` back if it succeeded on every rank, with the same terms.
-    fn agree_after<T>(
+    pub(crate) fn agree_after<T>(
         &self,
         topic: &str,
         step: Result<T, Error>,

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::assembly::Assembly;
 use super::codec;
 use super::post::{Channel, Post, discard};
 use crate::basics::error::Error;
@@ -25,6 +26,24 @@ pub(super) fn raise_alarm(post: &mut Post, channel: Channel) {
 /// The error with which a run ends on hearing the alarm. The rank that raised it knows the cause.
 pub(super) fn alarm() -> Error {
     Error::System("another rank failed".into())
+}
+
+/// Once all ranks have ended well: the mail that was still on its way to this one. An empty letter now marks a rank's last.
+pub(super) fn last_mail<E: DeserializeOwned>(
+    assembly: &Assembly,
+    channel: Channel,
+) -> Result<Vec<Message<E>>, Error> {
+    raise_alarm(&mut lock(&assembly.post), channel);
+    let (mut senders, mut packets) = (assembly.ranks - 1, Vec::new());
+    while senders > 0 {
+        assembly.wait(None, |post| {
+            post.receive(channel, |_, letter| match letter {
+                [] => senders -= 1,
+                _ => packets.push(codec::read_packet(letter, Vec::new)),
+            })
+        });
+    }
+    Ok(packets.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().flat_map(Packet::into_mail).collect())
 }
 
 pub(super) struct Courier<E> {

@@ -33,6 +33,7 @@ pub(super) fn of_run<M>(lps: usize, settings: &Settings) -> Agreement {
     let Settings {
         until,
         seed,
+        warmup,
         executor,
         sync: _,
         preempt,
@@ -63,6 +64,7 @@ pub(super) fn of_run<M>(lps: usize, settings: &Settings) -> Agreement {
         term("the number of LPs", lps),
         term("end", until),
         term("seed", seed),
+        term("warmup", warmup),
         term("workers", if let Executor::Threads(Some(count)) = executor { *count } else { 0 }),
         term("queues", queues),
         term("controllers", controllers),

@@ -5,19 +5,22 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use crate::basics::error::Fault;
-use crate::basics::event::Event;
+use crate::basics::event::{Event, Key};
 use crate::engine::flight::Core;
 use crate::engine::queue::Queue;
 use crate::machine::containers::give_room_back;
 use crate::machine::hints::advise_huge_pages;
 use crate::machine::task::{discard, hushed};
 use crate::model::Model;
+use crate::model::statistics::Accounts;
 use crate::policy::partition::Assignment;
 
 /// One worker's LPs, in the order of their numbers, and their pending events.
 pub(crate) struct Shard<M: Model> {
-    pub cores: Vec<Core<M::State>>,
+    pub cores: Vec<Core<M>>,
     pub queue: Queue<M::Event>,
     /// Pending events that the worker has yet to put in the queue.
     pub loose: Vec<Event<M::Event>>,
@@ -84,7 +87,7 @@ impl<M: Model> Drop for Shard<M> {
 }
 
 /// How far a run has come.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Mark {
     pub committed: u64,
     /// The time of the last event.
@@ -98,19 +101,32 @@ pub(crate) struct Cut<M: Model> {
     pub assignment: Arc<Assignment>,
     pub shards: Vec<Shard<M>>,
     pub mark: Mark,
+    pub accounts: Accounts,
 }
 
 impl<M: Model> Cut<M> {
     /// A placeholder, with no LPs.
     pub fn empty() -> Self {
-        Self { assignment: Arc::new(Assignment::blocks(0, 1)), shards: Vec::new(), mark: Mark::default() }
+        Self::at_start(Arc::new(Assignment::blocks(0, 1)), 0.0)
+    }
+
+    /// With no shards yet.
+    pub fn at_start(assignment: Arc<Assignment>, warmup: f64) -> Self {
+        Self { assignment, shards: Vec::new(), mark: Mark::default(), accounts: Accounts::new(warmup) }
+    }
+
+    pub fn has_event_before(&mut self, limit: &Key) -> bool {
+        self.shards.iter_mut().any(|shard| {
+            shard.queue.first().is_some_and(|first| first.is_before(limit))
+                || shard.loose.iter().any(|event| event.header.is_before(limit))
+        })
     }
 
     pub fn pending(&self) -> usize {
         self.shards.iter().map(|shard| shard.queue.len() + shard.loose.len()).sum()
     }
 
-    pub fn core(&self, lp: u32) -> &Core<M::State> {
+    pub fn core(&self, lp: u32) -> &Core<M> {
         &self.shards[self.assignment.worker(lp)].cores[self.assignment.index(lp)]
     }
 
@@ -136,7 +152,7 @@ impl<M: Model> Cut<M> {
     }
 
     /// From the last LP to the first.
-    fn take_cores(&mut self, mut take: impl FnMut(u32, Core<M::State>)) {
+    fn take_cores(&mut self, mut take: impl FnMut(u32, Core<M>)) {
         for lp in (0..self.assignment.lps() as u32).rev() {
             let cores = &mut self.shards[self.assignment.worker(lp)].cores;
             cores.pop().into_iter().for_each(|core| take(lp, core));
@@ -144,10 +160,11 @@ impl<M: Model> Cut<M> {
         }
     }
 
-    pub fn take_states(&mut self) -> Vec<M::State> {
-        let mut states = Vec::with_capacity(self.assignment.lps());
-        self.take_cores(|_, core| states.push(core.state));
-        states.reverse();
-        states
+    /// In the order of their LPs.
+    pub fn take_all_cores(&mut self) -> Vec<Core<M>> {
+        let mut cores = Vec::with_capacity(self.assignment.lps());
+        self.take_cores(|_, core| cores.push(core));
+        cores.reverse();
+        cores
     }
 }

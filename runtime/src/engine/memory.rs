@@ -50,6 +50,11 @@ impl Memory {
         }
     }
 
+    /// Counts what was allocated before the run, and is now its own.
+    pub fn adopt(&self, bytes: u64) {
+        self.counted.fetch_add(bytes as i64, Relaxed);
+    }
+
     /// Adds this thread's allocations. In a steady state there are none, and nothing shared is written.
     #[inline]
     pub fn settle(&self) {

@@ -20,6 +20,10 @@ pub(crate) mod plan;
 #[forbid(unsafe_code)]
 pub(crate) mod queue;
 #[forbid(unsafe_code)]
+pub(crate) mod sitting;
+#[forbid(unsafe_code)]
+pub(crate) mod snapshot;
+#[forbid(unsafe_code)]
 pub(crate) mod windows;
 #[forbid(unsafe_code)]
 pub(crate) mod worker;

@@ -1,23 +1,31 @@
 //! Where a run's output, progress and timeline go.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use crate::basics::error::Error;
 use crate::model::ShowEvent;
 use crate::model::insight::{Sample, Timeline};
 use crate::model::outcome::{Output, Progress};
+use crate::model::rows::{Emission, Row, unpack};
 
 const PROGRESS_PERIOD: Duration = Duration::from_millis(50);
 
+/// Under a deadline, an interrupt waits at most this long to be passed on.
+const RELAY_PERIOD: Duration = Duration::from_millis(10);
+
 pub(crate) type OutputSink = Box<dyn FnMut(&Output) -> io::Result<()> + Send>;
+/// It gets the time and the LP too.
+pub(crate) type RowSink = Box<dyn FnMut(f64, usize, Row) -> Result<(), Error> + Send>;
 pub(crate) type ProgressSink = Box<dyn FnMut(&Progress) + Send>;
 
 #[derive(Default)]
 pub(crate) struct Observer {
     pub on_output: Option<OutputSink>,
+    pub on_row: Option<RowSink>,
     pub on_progress: Option<ProgressSink>,
     pub interrupt: Arc<AtomicBool>,
     /// The output that no sink took.
@@ -26,26 +34,55 @@ pub(crate) struct Observer {
     pub timeline: Option<Timeline>,
     /// The events that committed and that ran before those that samples count.
     pub earlier: (u64, u64),
+    /// Those that committed in earlier sittings, which only the progress counts.
+    pub resumed: u64,
     last_progress: Option<Instant>,
 }
 
 impl Observer {
-    pub fn emit(&mut self, output: Output) -> Result<(), Error> {
-        if self.on_output.is_some() {
-            return self.emit_copy(&output);
+    /// Takes what a handler emitted, which may be a row.
+    pub fn emit(&mut self, output: &Output) -> Result<(), Error> {
+        match unpack(&output.text) {
+            Emission::Line(text) if text.len() == output.text.len() => self.emit_line(output),
+            Emission::Line(text) => self.emit_line(&Output { text: text.into(), ..*output }),
+            Emission::Row(row) => {
+                self.on_row.as_mut().map_or(Ok(()), |sink| sink(output.time, output.lp, row))
+            }
         }
-        self.output.push(output);
+    }
+
+    fn emit_line(&mut self, line: &Output) -> Result<(), Error> {
+        match &mut self.on_output {
+            Some(sink) => {
+                sink(line).map_err(|cause| Error::System(format!("cannot write the output: {cause}")))?
+            }
+            None => self.output.push(line.clone()),
+        }
         Ok(())
     }
 
-    /// The same, for a caller that reuses the line's buffer.
-    pub fn emit_copy(&mut self, output: &Output) -> Result<(), Error> {
-        match &mut self.on_output {
-            Some(sink) => {
-                sink(output).map_err(|cause| Error::System(format!("cannot write the output: {cause}")))
-            }
-            None => self.emit(output.clone()),
-        }
+    /// Lends itself to `run`, which it interrupts after `period`, or once `interrupt` is raised.
+    pub fn with_deadline<R>(
+        mut self,
+        period: Duration,
+        interrupt: &AtomicBool,
+        run: impl FnOnce(Self) -> Result<R, Error>,
+    ) -> Result<R, Error> {
+        self.interrupt = Arc::new(interrupt.load(Relaxed).into());
+        let (flag, start) = (Arc::clone(&self.interrupt), Instant::now());
+        std::thread::scope(|scope| {
+            let (_running, ended) = mpsc::channel::<()>();
+            let relay = move || {
+                while ended.recv_timeout(RELAY_PERIOD.min(period)) == Err(mpsc::RecvTimeoutError::Timeout) {
+                    if interrupt.load(Relaxed) || start.elapsed() >= period {
+                        return flag.store(true, Relaxed);
+                    }
+                }
+            };
+            let started = std::thread::Builder::new().name("deadline".into()).spawn_scoped(scope, relay);
+            started.map_err(|cause| Error::System(format!("cannot start a thread: {cause}")))?;
+            run(self)
+        })
     }
 
     pub fn observe(&mut self, mut sample: Sample) {
@@ -58,7 +95,8 @@ impl Observer {
             && self.last_progress.is_none_or(|last| last.elapsed() >= PROGRESS_PERIOD)
         {
             self.last_progress = Some(Instant::now());
-            sink(&Progress { time: sample.gvt, committed: sample.committed, executed: sample.executed });
+            let (committed, executed) = (self.resumed + sample.committed, self.resumed + sample.executed);
+            sink(&Progress { time: sample.gvt, committed, executed });
         }
     }
 }

@@ -3,32 +3,41 @@
 use std::sync::Arc;
 
 use crate::basics::error::Error;
-use crate::basics::event::Header;
+use crate::basics::event::{Header, Key};
 use crate::basics::settings::{Executor, Settings, require};
 use crate::engine::flight::Core;
 use crate::engine::memory::Memory;
+use crate::engine::snapshot::{Origin, Snapshot};
 use crate::machine::quota;
 use crate::machine::task::{Cpu, allocator_is_installed};
 use crate::model::Model;
 use crate::model::{Context, Cursor, Rules};
 use crate::policy::preempt::Patience;
 
-pub(crate) struct Plan<M> {
+pub(crate) fn memory_limit(settings: &Settings) -> u64 {
+    let stack_bytes =
+        (settings.cores() as u64 + 1).saturating_mul(2 * settings.stack_size as u64 + (2 << 20));
+    settings.max_memory.unwrap_or(quota::usable_memory(stack_bytes) / 10 * 8)
+}
+
+pub(crate) struct Plan<M: Model> {
     pub model: Arc<M>,
     pub settings: Settings,
     pub rules: Rules,
     pub patience: Arc<Patience>,
+    /// Given if the run may be carried on, and so must end with all its pending events at hand.
+    pub origin: Option<Arc<Origin<M>>>,
 }
 
-impl<M> Clone for Plan<M> {
+impl<M: Model> Clone for Plan<M> {
     fn clone(&self) -> Self {
-        let (model, patience) = (self.model.clone(), self.patience.clone());
-        Self { model, settings: self.settings.clone(), rules: self.rules, patience }
+        let (model, patience, origin) = (self.model.clone(), self.patience.clone(), self.origin.clone());
+        Self { model, settings: self.settings.clone(), rules: self.rules, patience, origin }
     }
 }
 
 impl<M: Model> Plan<M> {
-    pub fn new(model: Arc<M>, settings: Settings) -> Result<Self, Error> {
+    pub fn new(model: Arc<M>, mut settings: Settings) -> Result<Self, Error> {
         if Cpu::current().is_in_handler() {
             return Err(Error::Unavailable("a simulation cannot start inside a handler".into()));
         }
@@ -38,11 +47,10 @@ impl<M: Model> Plan<M> {
                 "a memory limit needs tickwarp::Allocator as the global allocator".into(),
             ));
         }
-        let memory_limit =
-            settings.max_memory.unwrap_or(quota::usable_memory(Self::stack_bytes(&settings)) / 10 * 8);
+        let memory_limit = memory_limit(&settings);
         let lps = model.lps();
         require((1..u32::MAX as usize).contains(&lps), "lps", "a model must have from 1 to 4294967294 LPs")?;
-        let needed = lps as u128 * (size_of::<Core<M::State>>() as u128 + 32);
+        let needed = lps as u128 * (size_of::<Core<M>>() as u128 + 32);
         require(
             needed <= memory_limit.into(),
             "lps",
@@ -59,13 +67,34 @@ impl<M: Model> Plan<M> {
             &format!("the model declares {lookahead}; it must be 0 or more"),
         )?;
         // Adding zero turns -0.0, whose bits would sort last, into 0.0.
-        let rules = Rules { lps, until: settings.until + 0.0, lookahead, memory_limit, show_event: None };
-        Ok(Self { model, rules, settings, patience: Arc::default() })
+        settings.until += 0.0;
+        let rules = Rules {
+            lps,
+            until: settings.until,
+            lookahead,
+            memory_limit,
+            show_event: None,
+            wants_rows: false,
+        };
+        Ok(Self { model, rules, settings, patience: Arc::default(), origin: None })
     }
 
-    /// About the address space that the run's stacks take.
-    fn stack_bytes(settings: &Settings) -> u64 {
-        (settings.cores() as u64 + 1).saturating_mul(2 * settings.stack_size as u64 + (2 << 20))
+    pub fn start_from(&mut self, origin: Origin<M>) {
+        (self.origin, self.rules.until) = (Some(origin.into()), f64::INFINITY);
+    }
+
+    /// The run so far, with the LPs that are `wanted`, or `None` if it begins with `init`. `memory` counts it.
+    pub fn take_start(
+        &self,
+        wanted: &dyn Fn(u32) -> bool,
+        memory: &Memory,
+    ) -> Result<Option<Snapshot<M>>, Error> {
+        self.origin.as_ref().map_or(Ok(None), |origin| origin.take(wanted, memory))
+    }
+
+    /// No event at or after this runs.
+    pub fn end(&self) -> Key {
+        Key::before(self.settings.until)
     }
 
     /// The memory of this process, in which `ranks` ranks have `cores` cores and `lps` LPs in all.
@@ -87,9 +116,16 @@ impl<M: Model> Plan<M> {
     }
 
     /// Runs `Model::init` for one LP. Its effects are left in `cx`.
-    pub fn init_lp(&self, lp: u32, cx: &mut Context<M>) -> Core<M::State> {
+    pub fn init_lp(&self, lp: u32, cx: &mut Context<M>) -> Core<M> {
+        let mut core = Core { state: self.init_state(lp, cx), cursor: cx.cursor.clone(), timers: None };
+        core.update(cx);
+        core
+    }
+
+    /// The same, but leaves the cursor and the timers in `cx` too.
+    pub fn init_state(&self, lp: u32, cx: &mut Context<M>) -> M::State {
         cx.begin(&Header::of_init(lp));
         cx.cursor = Cursor::new(self.settings.seed, lp);
-        Core { state: self.model.init(cx), cursor: cx.cursor.clone() }
+        self.model.init(cx)
     }
 }

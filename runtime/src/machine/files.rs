@@ -38,6 +38,13 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
+/// One spelling for each file, whether or not it exists yet.
+pub(crate) fn resolve(path: &Path) -> PathBuf {
+    let in_real_folder =
+        || Some(std::path::absolute(path).ok()?.parent()?.canonicalize().ok()?.join(path.file_name()?));
+    path.canonicalize().ok().or_else(in_real_folder).unwrap_or_else(|| path.to_owned())
+}
+
 /// A file to be written later. Opening it first refuses a bad path before any work is done.
 pub(crate) struct PendingFile {
     path: PathBuf,

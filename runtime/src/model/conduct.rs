@@ -96,6 +96,26 @@ impl Conduct {
         share.committed += committed;
     }
 
+    /// Adds the next sitting of the run. The reason is that of the longer.
+    pub fn append(&mut self, later: Self) {
+        let ns = |conduct: &Self| conduct.shares.iter().map(|share| share.ns).sum::<u64>();
+        if ns(&later) > ns(self) {
+            self.why = later.why;
+        }
+        for (share, more) in self.shares.iter_mut().zip(later.shares) {
+            share.ns += more.ns;
+            share.worker_ns += more.worker_ns;
+            share.committed += more.committed;
+        }
+        self.lookahead = later.lookahead.or(self.lookahead);
+        self.windows += later.windows;
+        self.wrong_guesses += later.wrong_guesses;
+        self.switches += later.switches;
+        self.moved_lps += later.moved_lps;
+        self.spent.add(&later.spent);
+        self.sequential_ns += later.sequential_ns;
+    }
+
     pub fn share(&self, way: Way) -> Share {
         self.shares[way as usize]
     }

@@ -1,7 +1,10 @@
 //! What a run records for the report and the trace, when asked to.
 
+use std::collections::btree_map::{BTreeMap, Entry};
+
 use serde::{Deserialize, Serialize};
 
+use crate::basics::error::NameOf;
 use crate::basics::stats::{Stats, Trigger};
 
 /// Times are on the run's own clock, real or modelled, from its start.
@@ -12,6 +15,26 @@ pub(crate) struct Insight {
     pub workers: Vec<WorkerInsight>,
     /// What saving a state takes, where the run weighed that to choose its way.
     pub save_ns: f64,
+    /// The model's names for the LPs that the workers mention.
+    pub names: BTreeMap<u32, String>,
+}
+
+impl Insight {
+    pub fn name_lps(&mut self, name_of: &NameOf) {
+        for worker in &self.workers {
+            for lp in worker.spans.iter().map(|span| span.lp).chain(worker.culprits.iter().map(|(lp, _)| *lp))
+            {
+                if let Entry::Vacant(place) = self.names.entry(lp) {
+                    name_of(lp as usize).map(|name| place.insert(name));
+                }
+            }
+        }
+    }
+
+    #[cfg(feature = "cli")]
+    pub fn name(&self, lp: u32) -> String {
+        self.names.get(&lp).cloned().unwrap_or_else(|| format!("LP {lp}"))
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -11,12 +11,21 @@ pub(crate) mod insight;
 #[forbid(unsafe_code)]
 pub(crate) mod outcome;
 mod preemptible;
+#[forbid(unsafe_code)]
+pub(crate) mod rows;
+#[forbid(unsafe_code)]
+pub(crate) mod statistics;
+#[forbid(unsafe_code)]
+pub(crate) mod timers;
 
 pub use context::Context;
 #[cfg(feature = "cli")]
 pub(crate) use context::Extras;
 pub(crate) use context::{Cursor, Rules, ShowEvent};
 pub use preemptible::Preemptible;
+
+use crate::basics::random::Random;
+use crate::machine::task::hushed;
 
 /// A simulation model: logical processes (LPs), numbered from 0, that exchange timestamped events.
 ///
@@ -56,8 +65,31 @@ pub trait Model: Sized + Send + Sync + 'static {
     /// the states in case it was wrong. A declaration saves that memory. In exchange, a large run
     /// that ends by [`Context::stop`] is repeated from `init`, to stop every worker at that event.
     ///
-    /// It takes no `self`, so that it never clashes with a method of the model's own.
+    /// It takes no `self`, like those below, so that it never clashes with a method of the model's own.
     fn lookahead(_model: &Self) -> f64 {
         0.0
     }
+
+    /// Completes the model before the run, with a generator that follows the run's seed.
+    ///
+    /// Draw here what no handler changes, such as a random graph. It is then never copied with a state.
+    fn set_up(_model: &mut Self, _rng: &mut Random) {}
+
+    /// Among events at one time, those of a higher priority run first. The default is 0 for all.
+    ///
+    /// An event that was sent with no delay still runs after those that were waiting with its sender's.
+    #[inline(always)]
+    fn priority(_event: &Self::Event) -> i8 {
+        0
+    }
+
+    /// What errors, `check`, the report and the trace call an LP, such as "switch 3".
+    fn lp_name(_model: &Self, _lp: usize) -> Option<String> {
+        None
+    }
+}
+
+/// A panic here must not hide the error that wants the name.
+pub(crate) fn name_of<M: Model>(model: &M) -> impl Fn(usize) -> Option<String> {
+    move |lp| hushed(|| M::lp_name(model, lp)).ok().flatten()
 }

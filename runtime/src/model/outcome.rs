@@ -1,10 +1,14 @@
 //! What a run gives back.
 
+use std::path::PathBuf;
+
 use serde::{Deserialize, Serialize};
 
+use crate::basics::error::Error;
 use crate::basics::stats::Stats;
 use crate::model::conduct::Conduct;
 use crate::model::insight::Insight;
+use crate::model::statistics::Statistics;
 
 /// The result of a run whose LPs have states of type `S`.
 #[derive(Debug)]
@@ -19,12 +23,24 @@ pub struct Outcome<S> {
     /// The simulated time at which the states hold: the end time, or else that of the last
     /// committed event.
     pub time: f64,
+    /// What handlers counted, tallied and gave as levels.
+    pub statistics: Statistics,
     /// What the engine did to get there.
     pub stats: Stats,
+    pub(crate) saved: Saved,
     #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub(crate) insight: Option<Insight>,
     #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub(crate) conduct: Conduct,
+}
+
+/// Where the run was saved at its end, if anywhere; or why that failed, or its files could not be completed.
+pub(crate) type Saved = Result<Option<PathBuf>, String>;
+
+impl<S> Outcome<S> {
+    pub(crate) fn require_saved(self) -> Result<Self, Error> {
+        self.saved.clone().map(|_| self).map_err(Error::System)
+    }
 }
 
 /// Why a run ended.

@@ -10,7 +10,7 @@ use super::script::*;
 use crate::engine::gvt::planted::{FAULT, Fault};
 use crate::*;
 
-fn scheduled<const ANYWHERE: bool>(model: &Script<ANYWHERE>, seed: u64) -> Simulation<Script<ANYWHERE>> {
+pub fn scheduled<const ANYWHERE: bool>(model: &Script<ANYWHERE>, seed: u64) -> Simulation<Script<ANYWHERE>> {
     let mut random = Random::new(seed, 3);
     let (ranks, cores) = ([1, 1, 2, 4][random.random_range(0..4)], random.random_range(1..=4));
     let mut testbed = Testbed::new(ranks * cores);

@@ -5,10 +5,12 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use serde::{Deserialize, Serialize};
+
 use crate::model::collections::VersionedMap;
 use crate::*;
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct State {
     pub count: u64,
     pub items: Vec<u64>,
@@ -18,11 +20,12 @@ pub struct State {
 }
 
 /// Cloning and dropping this recurse.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Link(pub Option<Box<Link>>);
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Note {
+    /// Its top byte is the priority.
     pub kind: u64,
     pub data: Vec<u8>,
 }
@@ -94,6 +97,10 @@ impl<const ANYWHERE: bool> Model for Script<ANYWHERE> {
         model.lookahead
     }
 
+    fn priority(event: &Note) -> i8 {
+        (event.kind >> 56) as i8
+    }
+
     fn part(&self, lp: usize, parts: usize) -> usize {
         lp * 7 / 3 % parts
     }
@@ -104,6 +111,7 @@ pub fn assert_same(oracle: &Outcome<State>, other: &Outcome<State>, case: &dyn s
     let summary = |outcome: &Outcome<State>| (outcome.end_reason, outcome.time, outcome.stats.committed);
     assert_eq!(summary(oracle), summary(other), "{case:?}");
     assert!(oracle.states == other.states, "the states differ: {case:?}");
+    assert_eq!(oracle.statistics, other.statistics, "{case:?}");
     assert!(oracle.output == other.output, "the output differs: {case:?}");
 }
 

@@ -63,9 +63,11 @@ pub fn run<M: Model>(
     lookaheads: &[f64],
     longest_ns: u64,
 ) -> Result<Outcome<M::State>, Error> {
-    let (plan, observer) = simulation.prepare()?;
-    let (random, ways, lookaheads) = (Random::new(plan.settings.seed, 9), ways.to_vec(), lookaheads.to_vec());
-    crate::engine::executor::auto::run_with(plan, observer, move |limits| {
-        Box::new(Whims { limits, random, ways, lookaheads, longest_ns, last: None, was_wrong: false })
+    simulation.execute_by(&mut |plan, observer| {
+        let (random, ways, lookaheads) =
+            (Random::new(plan.settings.seed, 9), ways.to_vec(), lookaheads.to_vec());
+        crate::engine::executor::auto::run_with(plan, observer, move |limits| {
+            Box::new(Whims { limits, random, ways, lookaheads, longest_ns, last: None, was_wrong: false })
+        })
     })
 }

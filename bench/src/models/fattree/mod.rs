@@ -21,7 +21,6 @@ use super::limits;
 /// Cumulative probabilities and bytes: mostly mice, with most bytes in elephants.
 const FLOW_SIZES: [(f64, u64); 6] =
     [(0.5, 3_000), (0.7, 15_000), (0.85, 60_000), (0.95, 250_000), (0.99, 1_000_000), (1.0, 4_000_000)];
-const MAX_MOUSE_BYTES: u64 = 100_000;
 /// The latest time and the longest delay that can be set. An `f64` counts nanoseconds exactly well past each.
 const MAX_NS: u64 = 1_000_000_000_000_000;
 const MAX_DELAY_NS: u64 = 1_000_000_000_000;
@@ -47,12 +46,6 @@ pub struct Params {
     /// The least retransmission timeout
     #[arg(long, value_name = "NS", default_value_t = 1_000_000)]
     min_rto_ns: u64,
-    /// Flows that start before this time are left out of the completed flows and their times
-    #[arg(long, value_name = "NS", default_value_t = 2_000_000)]
-    warmup_ns: u64,
-    /// Emit each switch's backlog as CSV this often; 0 for never
-    #[arg(long, value_name = "NS", default_value_t = 0)]
-    sample_ns: u64,
     /// Replay flows from a CSV file (start_ns,src,dst,bytes) in place of Poisson arrivals
     #[arg(long, value_name = "FILE")]
     flows: Option<PathBuf>,
@@ -78,16 +71,13 @@ pub enum Event {
     /// A port is free again.
     Sent { port: usize },
     /// A retransmission timer fires.
-    Timeout { flow: u32, generation: u32 },
-    /// A switch reports its backlog.
-    Sample,
+    Timeout { flow: u32 },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Switch {
     ports: Vec<Port>,
     forwarded: u64,
-    drops: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -132,8 +122,7 @@ impl FatTree {
             Event::Arrive(ref packet) if packet.is_ack => self.on_ack(host, packet, cx),
             Event::Arrive(ref packet) => self.on_data(host, packet, cx),
             Event::Sent { .. } => self.transmit(&mut host.nic, 0, cx),
-            Event::Timeout { flow, generation } => self.on_timeout(host, flow, generation, cx),
-            Event::Sample => unreachable!("a switch's event at a host"),
+            Event::Timeout { flow } => self.on_timeout(host, flow, cx),
         }
     }
 
@@ -142,18 +131,13 @@ impl FatTree {
             Event::Arrive(packet) => {
                 let index = self.topology.route(cx.lp(), packet.src, packet.dst, packet.flow);
                 if switch.ports[index].backlog() >= self.params.buffer {
-                    switch.drops += 1;
+                    cx.count("drops", 1);
                 } else {
                     switch.forwarded += 1;
                     self.enqueue(&mut switch.ports[index], index, packet, cx);
                 }
             }
             Event::Sent { port } => self.transmit(&mut switch.ports[port], port, cx),
-            Event::Sample => {
-                let backlog: usize = switch.ports.iter().map(Port::backlog).sum();
-                cx.emit(format!("{},{},{backlog},{}", now(cx), cx.lp(), switch.drops));
-                after(cx, cx.lp(), self.params.sample_ns, Event::Sample);
-            }
             _ => unreachable!("a host's event at a switch"),
         }
     }
@@ -170,20 +154,15 @@ impl Model for FatTree {
     fn init(&self, cx: &mut Cx) -> Node {
         let lp = cx.lp();
         let port = |index| Port::new(self.topology.peer(lp, index));
-        if lp == 0 && self.params.sample_ns > 0 {
-            cx.emit("time_ns,switch,backlog,drops");
-        }
+        ["drops", "retransmits", "timeouts"].into_iter().for_each(|name| cx.count(name, 0));
         if lp >= self.topology.hosts() {
-            if self.params.sample_ns > 0 {
-                after(cx, lp, self.params.sample_ns, Event::Sample);
-            }
             let ports = (0..self.params.k).map(port).collect();
-            return Node::Switch(Switch { ports, forwarded: 0, drops: 0 });
+            return Node::Switch(Switch { ports, forwarded: 0 });
         }
         match &self.replay {
             Some(flows) => {
                 for &Flow { start_ns, dst, bytes } in &flows[lp] {
-                    after(cx, lp, start_ns, Event::StartFlow { dst, bytes });
+                    cx.send_at(lp, start_ns as f64, Event::StartFlow { dst, bytes });
                 }
             }
             None => self.schedule_flow(cx),
@@ -197,27 +176,16 @@ impl Model for FatTree {
             Node::Switch(switch) => self.at_switch(switch, event, cx),
         }
     }
+
+    fn lp_name(model: &Self, lp: usize) -> Option<String> {
+        Some(model.topology.name(lp))
+    }
 }
 
 #[derive(Default, Serialize)]
 struct Results {
-    flows: usize,
     unfinished: usize,
-    fct_p50_us: f64,
-    fct_p99_us: f64,
-    mice_fct_p99_us: f64,
     forwarded: u64,
-    drops: u64,
-    retransmits: u64,
-    timeouts: u64,
-    stale_timers: u64,
-}
-
-/// A quantile of the completion times of the flows of up to `max_bytes`, or 0 if there are none.
-fn completion_us(flows: &[(u64, u64)], max_bytes: u64, quantile: f64) -> f64 {
-    let mut times: Vec<u64> = flows.iter().filter(|flow| flow.0 <= max_bytes).map(|flow| flow.1).collect();
-    times.sort_unstable();
-    times.get((times.len() as f64 * quantile) as usize).map_or(0.0, |&ns| ns as f64 / 1e3)
 }
 
 impl Program for FatTree {
@@ -235,8 +203,6 @@ impl Program for FatTree {
         limits::within("link-ns", params.link_ns, 0..=MAX_DELAY_NS)?;
         limits::within("buffer", params.buffer, 1..=limits::MAX_COUNT)?;
         limits::within("min-rto-ns", params.min_rto_ns, 1000..=MAX_DELAY_NS)?;
-        limits::within("warmup-ns", params.warmup_ns, 0..=MAX_NS)?;
-        limits::within("sample-ns", params.sample_ns, 0..=MAX_NS)?;
         let topology = Topology::new(params.k);
         let replay = params.flows.as_ref().map(|path| flows::read(path, topology.hosts()));
         let replay = replay.transpose().map_err(|cause| Error::setting("flows", cause))?;
@@ -248,28 +214,13 @@ impl Program for FatTree {
     }
 
     fn results(&self, outcome: &Outcome<Node>) -> impl Serialize {
-        let (mut sums, mut flows) = (Results::default(), Vec::new());
+        let mut sums = Results::default();
         for node in &outcome.states {
             match node {
-                Node::Switch(switch) => {
-                    sums.forwarded += switch.forwarded;
-                    sums.drops += switch.drops;
-                }
-                Node::Host(host) => {
-                    flows.extend_from_slice(&host.finished);
-                    sums.unfinished += host.unfinished();
-                    sums.retransmits += host.retransmits;
-                    sums.timeouts += host.timeouts;
-                    sums.stale_timers += host.stale_timers;
-                }
+                Node::Switch(switch) => sums.forwarded += switch.forwarded,
+                Node::Host(host) => sums.unfinished += host.unfinished(),
             }
         }
-        Results {
-            flows: flows.len(),
-            fct_p50_us: completion_us(&flows, u64::MAX, 0.5),
-            fct_p99_us: completion_us(&flows, u64::MAX, 0.99),
-            mice_fct_p99_us: completion_us(&flows, MAX_MOUSE_BYTES, 0.99),
-            ..sums
-        }
+        sums
     }
 }

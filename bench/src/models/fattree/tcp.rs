@@ -5,8 +5,9 @@ use std::collections::{BTreeSet, HashMap};
 use serde::{Deserialize, Serialize};
 
 use super::link::{Packet, Port, SEGMENT_BYTES};
-use super::{Cx, Event, FatTree, after, now};
+use super::{Cx, Event, FatTree, now};
 
+const MAX_MOUSE_BYTES: u64 = 100_000;
 const FIRST_WINDOW: f64 = 10.0;
 const MAX_WINDOW: f64 = 64.0;
 /// Duplicate acks that count as a loss.
@@ -31,8 +32,13 @@ struct Sender {
     srtt: f64,
     rttvar: f64,
     backoff: u32,
-    /// The generation of the one timer that counts.
-    timer: u32,
+}
+
+#[derive(Serialize)]
+struct Finished {
+    dst: u32,
+    bytes: u64,
+    fct_us: f64,
 }
 
 impl Sender {
@@ -44,6 +50,15 @@ impl Sender {
             self.rttvar += ((self.srtt - rtt).abs() - self.rttvar) / 4.0;
             self.srtt += (rtt - self.srtt) / 8.0;
         }
+    }
+
+    fn record(&self, cx: &mut Cx) {
+        let fct_us = (now(cx) - self.started) as f64 / 1e3;
+        cx.tally("fct_us", fct_us);
+        if self.bytes <= MAX_MOUSE_BYTES {
+            cx.tally("mice_fct_us", fct_us);
+        }
+        cx.row("flows", Finished { dst: self.dst, bytes: self.bytes, fct_us });
     }
 
     fn lower_threshold(&mut self) {
@@ -65,25 +80,11 @@ pub struct Host {
     senders: HashMap<u32, Sender>,
     /// By source and flow. With no handshake to close them, they stay for good.
     receivers: HashMap<(u32, u32), Receiver>,
-    /// The bytes and the completion time of each flow that began after the warm-up.
-    pub(super) finished: Vec<(u64, u64)>,
-    pub(super) timeouts: u64,
-    pub(super) stale_timers: u64,
-    pub(super) retransmits: u64,
 }
 
 impl Host {
     pub(super) fn new(nic: Port) -> Self {
-        Self {
-            nic,
-            flows_started: 0,
-            senders: HashMap::new(),
-            receivers: HashMap::new(),
-            finished: Vec::new(),
-            timeouts: 0,
-            stale_timers: 0,
-            retransmits: 0,
-        }
+        Self { nic, flows_started: 0, senders: HashMap::new(), receivers: HashMap::new() }
     }
 
     pub(super) fn unfinished(&self) -> usize {
@@ -105,7 +106,7 @@ impl FatTree {
             ..Sender::default()
         };
         self.fill_window(&mut host.nic, flow, &mut sender, cx);
-        self.restart_timer(flow, &mut sender, cx);
+        self.restart_timer(flow, &sender, cx);
         host.senders.insert(flow, sender);
     }
 
@@ -121,11 +122,9 @@ impl FatTree {
         }
     }
 
-    /// The old timer stays queued, and is ignored when it fires.
-    fn restart_timer(&self, flow: u32, sender: &mut Sender, cx: &mut Cx) {
-        sender.timer += 1;
+    fn restart_timer(&self, flow: u32, sender: &Sender, cx: &mut Cx) {
         let rto = ((sender.srtt + 4.0 * sender.rttvar) as u64).max(self.params.min_rto_ns) << sender.backoff;
-        after(cx, cx.lp(), rto, Event::Timeout { flow, generation: sender.timer });
+        cx.set_timer(flow.into(), rto as f64, Event::Timeout { flow });
     }
 
     pub(super) fn on_data(&self, host: &mut Host, packet: &Packet, cx: &mut Cx) {
@@ -150,16 +149,14 @@ impl FatTree {
             (sender.unacked, sender.next) = (ack.seq, sender.next.max(ack.seq));
             (sender.duplicates, sender.backoff) = (0, 0);
             if sender.unacked == sender.segments {
-                if sender.started >= self.params.warmup_ns {
-                    host.finished.push((sender.bytes, now(cx) - sender.started));
-                }
+                sender.record(cx);
                 host.senders.remove(&ack.flow);
-                return;
+                return cx.cancel_timer(ack.flow.into());
             }
             match sender.recover {
                 // A partial ack shows the next hole.
                 Some(point) if ack.seq < point => {
-                    host.retransmits += 1;
+                    cx.count("retransmits", 1);
                     self.send_segment(&mut host.nic, ack.flow, sender.dst, sender.unacked, cx);
                 }
                 Some(_) => sender.recover = None,
@@ -172,19 +169,16 @@ impl FatTree {
             if sender.duplicates == LOSS_DUPLICATES && sender.recover.is_none() {
                 sender.lower_threshold();
                 (sender.cwnd, sender.recover) = (sender.ssthresh, Some(sender.next));
-                host.retransmits += 1;
+                cx.count("retransmits", 1);
                 self.send_segment(&mut host.nic, ack.flow, sender.dst, sender.unacked, cx);
             }
         }
         self.fill_window(&mut host.nic, ack.flow, sender, cx);
     }
 
-    pub(super) fn on_timeout(&self, host: &mut Host, flow: u32, generation: u32, cx: &mut Cx) {
-        let Some(sender) = host.senders.get_mut(&flow).filter(|sender| sender.timer == generation) else {
-            host.stale_timers += 1;
-            return;
-        };
-        host.timeouts += 1;
+    pub(super) fn on_timeout(&self, host: &mut Host, flow: u32, cx: &mut Cx) {
+        let sender = host.senders.get_mut(&flow).expect("a finished flow has no timer");
+        cx.count("timeouts", 1);
         sender.lower_threshold();
         (sender.cwnd, sender.next, sender.duplicates, sender.recover) = (1.0, sender.unacked, 0, None);
         sender.backoff = (sender.backoff + 1).min(MAX_BACKOFF);

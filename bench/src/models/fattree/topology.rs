@@ -42,6 +42,15 @@ impl Topology {
         }
     }
 
+    pub fn name(&self, lp: usize) -> String {
+        match self.place(lp) {
+            Place::Host(n) => format!("host {n}"),
+            Place::Edge(n) => format!("edge switch {n}"),
+            Place::Aggregation(n) => format!("aggregation switch {n}"),
+            Place::Core(n) => format!("core switch {n}"),
+        }
+    }
+
     fn lp(&self, place: Place) -> usize {
         match place {
             Place::Host(n) => n,

@@ -1,4 +1,4 @@
-//! The choices that shape a run. None but `until` and `seed` changes the answer.
+//! The choices that shape a run. None but `until`, `seed` and `warmup` changes the answer.
 
 mod modelled_machine;
 
@@ -157,6 +157,7 @@ impl Recording {
 pub(crate) struct Settings {
     pub until: f64,
     pub seed: u64,
+    pub warmup: f64,
     pub executor: Executor,
     /// `None` until something asks for one.
     pub sync: Option<SyncMode>,
@@ -185,6 +186,7 @@ impl Default for Settings {
         Self {
             until: f64::INFINITY,
             seed: 0,
+            warmup: 0.0,
             executor: Executor::Threads(None),
             sync: None,
             preempt: Preempt::Auto,
@@ -244,6 +246,7 @@ impl Settings {
 
     pub fn validate(&self) -> Result<(), Error> {
         require(self.until >= 0.0, "end", "must be 0 or more")?;
+        require(self.warmup >= 0.0, "warmup", "must be 0 or more")?;
         if let Executor::Testbed(testbed) = &self.executor {
             testbed.validate()?;
         }

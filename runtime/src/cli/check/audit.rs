@@ -16,7 +16,7 @@ use super::finding::{Cause, Finding};
 use super::sample::{Sampler, Suspect};
 use super::subject::Subject;
 use super::twins::{Pause, Twins};
-use crate::basics::error::{Error, Scene};
+use crate::basics::error::{Error, Scene, with_sender};
 use crate::engine::memory::Memory;
 use crate::machine::task::{Fiber, take_backtrace};
 use crate::model::Rules;
@@ -168,10 +168,7 @@ impl<'a> Audit<'a> {
         let first = self.subject.call(&mut self.fiber, input);
         let expected = Fingerprint::of(&first);
         if let Err(fault) = first.lp {
-            let scene = Scene {
-                event: saved.operands.as_ref().map(|_| event_of(&saved).into()),
-                backtrace: take_backtrace(),
-            };
+            let scene = Scene::new(saved.operands.as_ref().map(|_| event_of(&saved)), take_backtrace());
             return Err(
                 Error::Model { lp: header.to as usize, time: header.key().time(), fault, scene }.into()
             );
@@ -230,7 +227,7 @@ impl<'a> Audit<'a> {
 
 fn event_of(input: &CallInput) -> String {
     match &input.operands {
-        Some((_, event)) => format!("{}, from LP {}", show(&**event), input.header.sender),
+        Some((_, event)) => with_sender(&show(&**event), input.header.sender),
         None => "init".into(),
     }
 }

@@ -4,9 +4,11 @@ use std::any::Any;
 
 use serde::Serialize;
 
+use crate::basics::digest;
 use crate::basics::error::Fault;
 use crate::basics::event::{Event, Header};
-use crate::cli::output::digest;
+use crate::model::statistics::Observation;
+use crate::model::timers::TimerOrder;
 use crate::model::{Cursor, Extras};
 
 /// A state, or the payload of an event.
@@ -60,5 +62,7 @@ pub(super) struct CallEffects {
     /// The payload afterwards.
     pub event: Option<Box<dyn Data>>,
     pub sends: Vec<Event<Box<dyn Data>>>,
+    pub timer_orders: Vec<TimerOrder<Box<dyn Data>>>,
+    pub observations: Vec<Observation>,
     pub extras: Extras,
 }

@@ -3,7 +3,6 @@
 use std::hash::{Hash, Hasher};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -11,11 +10,11 @@ use rustc_hash::FxHasher;
 
 use super::audit::Setback;
 use super::subject::{Answer, Subject};
-use crate::basics::error::Error;
+use crate::basics::error::{NameOf, lp_label};
 use crate::basics::settings::Settings;
 use crate::basics::sync::lock;
 use crate::engine::observer::Observer;
-use crate::model::outcome::{EndReason, Output};
+use crate::model::outcome::EndReason;
 
 /// Each of the first lines is noted, and then one in this many.
 const LINES_NOTED: u64 = 1 << 16;
@@ -31,9 +30,9 @@ struct Transcript {
 }
 
 impl Transcript {
-    fn add(&mut self, line: &Output) {
-        (line.time.to_bits(), line.lp, &line.text).hash(&mut self.hasher);
-        (self.lines, self.last) = (self.lines + 1, (self.hasher.finish(), line.lp, line.time));
+    fn add(&mut self, time: f64, lp: usize, text: &str) {
+        (time.to_bits(), lp, text).hash(&mut self.hasher);
+        (self.lines, self.last) = (self.lines + 1, (self.hasher.finish(), lp, time));
         if self.lines <= LINES_NOTED || self.lines.is_multiple_of(LINES_NOTED) {
             self.notes.push(self.last);
         }
@@ -57,24 +56,18 @@ impl WholeRun {
         let (mut observer, start) = (Observer::default(), Instant::now());
         // The memory limit of the run is not to count these.
         let notes = Vec::with_capacity(2 * LINES_NOTED as usize);
-        let (flag, transcript) =
-            (observer.interrupt.clone(), Arc::new(Mutex::new(Transcript { notes, ..Transcript::default() })));
-        let written = Arc::clone(&transcript);
+        let transcript = Arc::new(Mutex::new(Transcript { notes, ..Transcript::default() }));
+        let (lines, rows) = (Arc::clone(&transcript), Arc::clone(&transcript));
         observer.on_output = Some(Box::new(move |line| {
-            lock(&written).add(line);
+            lock(&lines).add(line.time, line.lp, &line.text);
             Ok(())
         }));
-        let answer = std::thread::scope(|scope| {
-            let (_running, ended) = mpsc::channel::<()>();
-            let watch = move || {
-                while ended.recv_timeout(Duration::from_millis(20)) == Err(RecvTimeoutError::Timeout) {
-                    flag.store(interrupt.load(Relaxed) || start.elapsed() > patience, Relaxed);
-                }
-            };
-            let started = std::thread::Builder::new().spawn_scoped(scope, watch);
-            started.map_err(|cause| Error::System(format!("cannot start a thread: {cause}")))?;
-            subject.run(settings, observer)
-        })?;
+        observer.on_row = Some(Box::new(move |time, lp, row| {
+            lock(&rows).add(time, lp, row.cells);
+            Ok(())
+        }));
+        let answer =
+            observer.with_deadline(patience, interrupt, |observer| subject.run(settings, observer))?;
         if interrupt.load(Relaxed) {
             return Err(Setback::Interrupted);
         }
@@ -88,16 +81,19 @@ impl WholeRun {
     }
 
     /// How `parallel` differs from this sequential run, if it does.
-    pub fn disagreement(&self, parallel: &Self) -> Option<String> {
+    pub fn disagreement(&self, parallel: &Self, name_of: &NameOf) -> Option<String> {
+        let label = |lp: usize| lp_label(lp, name_of(lp).as_deref());
         let (expected, actual) = (&self.answer, &parallel.answer);
         let notes = self.notes.len().max(parallel.notes.len());
         let note = (0..notes).find(|&note| self.notes.get(note) != parallel.notes.get(note));
         if let Some((_, lp, time)) = note.and_then(|note| self.notes.get(note).or(parallel.notes.get(note))) {
-            Some(format!("the output differs by LP {lp}'s line at time {time}"))
+            Some(format!("the output differs by {}'s line at time {time}", label(*lp)))
         } else if let Some(lp) =
             expected.digests.iter().zip(&actual.digests).position(|(one, other)| one != other)
         {
-            Some(format!("LP {lp} is the first whose final state differs"))
+            Some(format!("{} is the first whose final state differs", label(lp)))
+        } else if expected.statistics != actual.statistics {
+            Some("the statistics differ".into())
         } else {
             let ending = |answer: &Answer| format!("{:?} after {} events", answer.ending.0, answer.ending.1);
             (expected.ending != actual.ending)

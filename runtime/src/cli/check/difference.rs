@@ -4,24 +4,34 @@ use serde_json::Value;
 
 use super::call::{CallEffects, Data};
 use crate::basics::error::Fault;
-use crate::basics::event::Header;
+use crate::basics::event::{Event, Header};
 use crate::cli::program;
 use crate::model::Cursor;
+use crate::model::statistics::Observation;
 
 /// The effects of a call as they stood just after it.
 #[derive(Debug, PartialEq)]
 pub(super) struct Fingerprint {
     lp: Result<(u64, Cursor), Fault>,
     sends: Vec<(Header, u64)>,
+    timer_orders: Vec<(u64, Option<(Header, u64)>)>,
+    observations: Vec<Observation>,
     output: Vec<String>,
     stop: bool,
 }
 
 impl Fingerprint {
     pub fn of(effects: &CallEffects) -> Self {
+        let print = |sent: &Event<Box<dyn Data>>| (sent.header, sent.payload.digest());
         Self {
             lp: effects.lp.as_ref().map(|lp| (lp.state.digest(), lp.cursor.clone())).map_err(Fault::clone),
-            sends: effects.sends.iter().map(|sent| (sent.header, sent.payload.digest())).collect(),
+            sends: effects.sends.iter().map(print).collect(),
+            timer_orders: effects
+                .timer_orders
+                .iter()
+                .map(|order| (order.id, order.event.as_ref().map(print)))
+                .collect(),
+            observations: effects.observations.clone(),
             output: effects.extras.output.clone(),
             stop: effects.extras.stop,
         }
@@ -54,8 +64,19 @@ impl Fingerprint {
                 effects.map(|(one, other)| (&*one.sends[index].payload, &*other.sends[index].payload));
             return Some(contrast("the sent event", payloads));
         }
-        Some(if self.sends.len() != later.sends.len() || cursor.sent != later_cursor.sent {
+        let statistic =
+            || self.observations.iter().zip(&later.observations).find(|(one, other)| one != other);
+        Some(if self.timer_orders != later.timer_orders {
+            "it set or cancelled its timers differently".into()
+        } else if self.sends.len() != later.sends.len() || cursor.sent != later_cursor.sent {
             "it sent a different number of events".into()
+        } else if let Some((one, other)) = statistic() {
+            format!(
+                "it gave {:?} to {:?}, and then {:?} to {:?}",
+                one.value, one.name, other.value, other.name
+            )
+        } else if self.observations.len() != later.observations.len() {
+            "it recorded a different number of statistics".into()
         } else if self.output != later.output {
             let quote = |lines: &[String]| clip(format!("{lines:?}"));
             format!("it emitted {}, and then {}", quote(&self.output), quote(&later.output))

@@ -1,6 +1,6 @@
 //! What the check tells a model's author.
 
-use std::fmt;
+use crate::basics::error::{NameOf, lp_label, name_sender};
 
 /// What a fault looks like.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -94,14 +94,15 @@ pub(super) struct Finding {
     pub seen: String,
 }
 
-impl fmt::Display for Finding {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [kind, evidence, remedy] = self.cause.words();
-        writeln!(out, "LP {} at time {} shows what looks like {kind}", self.lp, self.time)?;
-        write!(
-            out,
-            "  event:  {}\n  seen:   {}\n  why:    {evidence}\n  advice: {remedy}",
-            self.event, self.seen
+impl Finding {
+    pub fn describe(&self, name_of: &NameOf) -> String {
+        let ([kind, evidence, remedy], Self { time, seen, .. }) = (self.cause.words(), self);
+        let (lp, event) = (
+            lp_label(self.lp as usize, name_of(self.lp as usize).as_deref()),
+            name_sender(&self.event, name_of),
+        );
+        format!(
+            "{lp} at time {time} shows what looks like {kind}\n  event:  {event}\n  seen:   {seen}\n  why:    {evidence}\n  advice: {remedy}"
         )
     }
 }

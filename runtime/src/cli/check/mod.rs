@@ -62,6 +62,7 @@ pub(super) fn run<P: Program>(
 ) -> Result<Assessment, Error> {
     let mut plan = Plan::new(model, settings)?;
     plan.rules.show_event = Some(show_event::<P>);
+    plan.rules.wants_rows = true;
     Check { subject: &plan, rules: plan.rules, settings: &plan.settings, length, interrupt }.verdict()
 }
 
@@ -78,11 +79,11 @@ impl Check<'_> {
         // The model's `Clone` and `Serialize` run outside any handler, and may panic.
         let result = catch_unwind(AssertUnwindSafe(|| self.perform())).map_err(describe_panic)?;
         result.map_err(|failure| match failure {
-            Setback::Found(finding) => Error::System(finding.to_string()),
+            Setback::Found(finding) => Error::System(finding.describe(&|lp| self.subject.name_of(lp))),
             Setback::Interrupted => {
                 Error::System("the check was interrupted, with no fault found so far".into())
             }
-            Setback::Run(error) => error,
+            Setback::Run(error) => error.named(&|lp| self.subject.name_of(lp)),
         })
     }
 
@@ -90,9 +91,9 @@ impl Check<'_> {
         let coverage = self.audit()?;
         let until = coverage.cut.unwrap_or(self.rules.until);
         let (expected, mut agreed) = (self.sequential_run(until)?, Vec::new());
-        let given = Settings { until, ..self.settings.clone() };
+        let given = Settings { until, warmup: 0.0, ..self.settings.clone() };
         if given.executor != Executor::Sequential && given.why_optimistic().is_none() {
-            require_agreement(&expected, &self.whole_run(given.clone())?, "the default run")?;
+            self.require_agreement(&expected, &self.whole_run(given.clone())?, "the default run")?;
             agreed.push("the default run gave the sequential answer".to_owned());
         }
         agreed.push(self.compare_time_warp(given, &expected)?);
@@ -169,24 +170,24 @@ impl Check<'_> {
         let (mut actual, mut reach) =
             (WholeRun::of(self.subject, settings.clone(), &self.interrupt, patience)?, String::new());
         if actual.is_whole() {
-            require_agreement(expected, &actual, &name)?;
+            self.require_agreement(expected, &actual, &name)?;
         } else {
             // No other run can be stopped at the very same event.
             let until = actual.answer.time;
             (actual, reach) =
                 (self.whole_run(Settings { until, ..settings })?, format!(" up to time {until:.4}"));
-            require_agreement(&self.sequential_run(until)?, &actual, &name)?;
+            self.require_agreement(&self.sequential_run(until)?, &actual, &name)?;
         }
         Ok(format!("{name} gave the sequential answer{reach}, after {} rollbacks", actual.answer.rollbacks))
     }
-}
 
-fn require_agreement(expected: &WholeRun, actual: &WholeRun, name: &str) -> Result<(), Error> {
-    expected.disagreement(actual).map_or(Ok(()), |seen| {
-        Err(Error::System(format!(
-            "every event repeats, but {name} does not give the sequential answer\n  seen:   {seen}\n  \
+    fn require_agreement(&self, expected: &WholeRun, actual: &WholeRun, name: &str) -> Result<(), Error> {
+        expected.disagreement(actual, &|lp| self.subject.name_of(lp)).map_or(Ok(()), |seen| {
+            Err(Error::System(format!(
+                "every event repeats, but {name} does not give the sequential answer\n  seen:   {seen}\n  \
              advice: Look for a thread-local, a slow clock, shared state that is seldom written, or a breach \
              of the contract of Preemptible::anywhere, which --preempt off would hide."
-        )))
-    })
+            )))
+        })
+    }
 }

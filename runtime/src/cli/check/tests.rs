@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::finding::{Cause, Finding};
 use super::*;
-use crate::cli::output::digest;
+use crate::basics::digest;
 use crate::{Context, Fault, Model, Outcome, Partition};
 
 type Plant = fn(&Planted, &mut State, &Event, &mut Context<Planted>);
@@ -159,7 +159,7 @@ fn finding(model: Planted) -> Finding {
 #[track_caller]
 fn assert_caught(cause: Cause, plant: Plant) -> Finding {
     let finding = finding(planted(plant));
-    assert_eq!((finding.cause, finding.lp, finding.time), (cause, 3, 5.0), "{finding}");
+    assert_eq!((finding.cause, finding.lp, finding.time), (cause, 3, 5.0), "{finding:?}");
     finding
 }
 
@@ -182,7 +182,7 @@ fn a_static_is_shared_state() {
     let finding =
         assert_caught(Cause::SharedState, |_, state, _, _| state.value = COUNTER.fetch_add(1, Relaxed));
     assert_eq!(finding.seen, "state.value was 0, and then 1");
-    assert!(finding.event.ends_with("from LP 2"), "{finding}");
+    assert!(finding.event.ends_with("from LP 2"), "{finding:?}");
 }
 
 #[test]
@@ -203,7 +203,7 @@ fn shared_state_shows_in_sends_output_generator_and_panics() {
     ];
     for (plant, seen) in plants {
         let finding = assert_caught(Cause::SharedState, plant);
-        assert!(finding.seen.contains(seen), "{finding}");
+        assert!(finding.seen.contains(seen), "{finding:?}");
     }
 }
 

@@ -7,15 +7,15 @@ use std::any::Any;
 use super::call::{CallEffects, CallInput, Data, LpCopy};
 use super::kind::Kind;
 use super::sample::{Sampler, Suspect};
+use crate::basics::digest;
 use crate::basics::error::Error;
 use crate::basics::event::{Event, Header, Key};
-use crate::cli::output::digest;
 use crate::cli::program::Program;
-use crate::engine::flight::Core;
 use crate::engine::plan::Plan;
 use crate::engine::queue::Queue;
 use crate::machine::task::Fiber;
-use crate::model::Context;
+use crate::model::timers::{TimerOrder, Timers, Turn};
+use crate::model::{Context, Cursor};
 
 pub(super) enum Pause {
     /// A call and its twin, with the digest of both states. The caller makes them, and gives back their effects.
@@ -39,17 +39,41 @@ pub(super) trait Twins {
     fn compare_all(&mut self) -> Option<Suspect>;
 }
 
-struct Pair<S> {
+struct Pair<P: Program> {
     /// `None` while they are lent.
-    cores: Option<[Core<S>; 2]>,
+    cores: Option<[(P::State, Cursor); 2]>,
+    timers: Option<Box<Timers<[P::Event; 2]>>>,
     /// When the states were last compared, and their digest if no event has run since.
     agreed_at: f64,
     digest: Option<u64>,
 }
 
+impl<P: Program> Pair<P> {
+    /// Takes the sends and the timer orders of two calls that did the same.
+    fn schedule<E>(
+        &mut self,
+        [(sends, orders), (twin_sends, twin_orders)]: [(impl Iterator<Item = Event<E>>, impl Iterator<Item = TimerOrder<E>>);
+            2],
+        payload: fn(E) -> P::Event,
+        queue: &mut Queue<[P::Event; 2]>,
+        until: f64,
+    ) {
+        let join = |(sent, twin): (Event<E>, Event<E>)| sent.map(|sent| [sent, twin.payload].map(payload));
+        sends.zip(twin_sends).map(join).for_each(|event| queue.push(event));
+        for (order, twin) in orders.zip(twin_orders) {
+            let order = TimerOrder { id: order.id, event: order.event.zip(twin.event).map(join) };
+            self.timers
+                .get_or_insert_default()
+                .obey(order, until)
+                .into_iter()
+                .for_each(|call| queue.push(call));
+        }
+    }
+}
+
 pub(super) struct TwinRuns<'a, P: Program> {
     plan: &'a Plan<P>,
-    pairs: Vec<Pair<P::State>>,
+    pairs: Vec<Pair<P>>,
     queue: Queue<[P::Event; 2]>,
     contexts: [Context<P>; 2],
     is_stopped: bool,
@@ -69,7 +93,7 @@ impl<'a, P: Program> TwinRuns<'a, P> {
     fn compare(&mut self, lp: u32, now: f64) -> Option<u64> {
         let pair = &mut self.pairs[lp as usize];
         if pair.digest.is_none() {
-            let [one, other] = pair.cores.as_ref()?.each_ref().map(|core| digest::of(&core.state));
+            let [one, other] = pair.cores.as_ref()?.each_ref().map(|(state, _)| digest::of(state));
             pair.digest = Some((one == other).then_some(one)?);
         }
         pair.agreed_at = now;
@@ -79,28 +103,39 @@ impl<'a, P: Program> TwinRuns<'a, P> {
     fn init_next(&mut self, sample: &mut Sampler) -> Result<Option<Pause>, Error> {
         let lp = self.pairs.len() as u32;
         let header = Header::of_init(lp);
-        self.pairs.push(Pair { cores: None, agreed_at: 0.0, digest: None });
+        self.pairs.push(Pair { cores: None, timers: None, agreed_at: 0.0, digest: None });
         if sample.wants(&header, None) {
             return Ok(Some(Pause::Audit(
                 [(); 2].map(|()| CallInput { header, operands: None }).into(),
                 None,
             )));
         }
-        self.pairs[lp as usize].cores = Some(self.contexts.each_mut().map(|cx| self.plan.init_lp(lp, cx)));
+        self.pairs[lp as usize].cores =
+            Some(self.contexts.each_mut().map(|cx| (self.plan.init_state(lp, cx), cx.cursor.clone())));
         self.take_effects(&header)
     }
 
     fn handle_next(&mut self, sample: &mut Sampler) -> Result<Option<Pause>, Error> {
         let Event { header, payload } = self.queue.next();
+        if let Some(timers) =
+            self.pairs[header.to as usize].timers.as_mut().filter(|_| header.sender == header.to)
+            && let Turn::Skip { next_call } = timers.take_turn(header.order, self.plan.rules.until)
+        {
+            self.queue.drop_next();
+            next_call.into_iter().for_each(|call| self.queue.push(call));
+            return Ok(None);
+        }
         if sample.wants(header, Some(Kind::of(&payload[0], header.sender != header.to))) {
             return Ok(self.queue.pop_before(&Key::NEVER).map(|event| self.lend(event)));
         }
         let (header, pair) = (*header, &mut self.pairs[header.to as usize]);
-        for ((core, cx), payload) in pair.cores.iter_mut().flatten().zip(&mut self.contexts).zip(payload) {
+        for (((state, cursor), cx), payload) in
+            pair.cores.iter_mut().flatten().zip(&mut self.contexts).zip(payload)
+        {
             cx.begin(&header);
-            cx.cursor = core.cursor.clone();
-            self.plan.model.handle(&mut core.state, payload, cx);
-            core.cursor = cx.cursor.clone();
+            cx.cursor = cursor.clone();
+            self.plan.model.handle(state, payload, cx);
+            *cursor = cx.cursor.clone();
         }
         pair.digest = None;
         self.queue.drop_next();
@@ -113,7 +148,7 @@ impl<'a, P: Program> TwinRuns<'a, P> {
         };
         let [core, twin] = self.pairs[header.to as usize].cores.take().expect("one call is lent at a time");
         let [event, twin_event] = payload;
-        let input = |Core { state, cursor }: Core<P::State>, event: P::Event| CallInput {
+        let input = |(state, cursor): (P::State, Cursor), event: P::Event| CallInput {
             header,
             operands: Some((LpCopy { state: Box::new(state), cursor }, Box::new(event))),
         };
@@ -128,17 +163,26 @@ impl<'a, P: Program> TwinRuns<'a, P> {
         };
         let is_same = one.cursor == other.cursor
             && one.extras == other.extras
+            && one.observations == other.observations
+            && one.timer_orders.len() == other.timer_orders.len()
+            && one.timer_orders.iter().zip(&other.timer_orders).all(|(one, other)| {
+                let events = one.event.as_ref().zip(other.event.as_ref());
+                one.id == other.id && events.map_or(one.event.is_none() && other.event.is_none(), is_alike)
+            })
             && one.sends.len() == other.sends.len()
             && one.sends.iter().zip(&other.sends).all(is_alike);
         if !is_same {
             return Ok(Some(Pause::Differs(self.suspect(header))));
         }
-        for (sent, twin) in one.sends.drain(..).zip(other.sends.drain(..)) {
-            self.queue.push(Event { header: sent.header, payload: [sent.payload, twin.payload] });
-        }
         if other.extras.take().is_some() {
             self.is_stopped |= one.take_extras()?.stop;
         }
+        let effects = [one, other].map(|cx| {
+            cx.observations.clear();
+            (cx.sends.drain(..), cx.timer_orders.drain(..))
+        });
+        let pair = &mut self.pairs[header.to as usize];
+        pair.schedule(effects, |event| event, &mut self.queue, self.plan.rules.until);
         Ok(None)
     }
 
@@ -173,13 +217,13 @@ impl<P: Program> Twins for TwinRuns<'_, P> {
 
     fn take_back(&mut self, header: &Header, [first, twin]: [CallEffects; 2], digest: u64) {
         self.is_stopped |= first.extras.stop;
-        for (sent, twin) in first.sends.into_iter().zip(twin.sends) {
-            self.queue
-                .push(Event { header: sent.header, payload: [sent.payload, twin.payload].map(downcast) });
-        }
-        let core = |lp: LpCopy| Core { state: downcast(lp.state), cursor: lp.cursor };
-        let cores = first.lp.ok().zip(twin.lp.ok()).map(|(lp, twin)| [core(lp), core(twin)]);
-        self.pairs[header.to as usize] = Pair { cores, agreed_at: header.key().time(), digest: Some(digest) };
+        let effects = [(first.sends, first.timer_orders), (twin.sends, twin.timer_orders)];
+        let (pair, core) =
+            (&mut self.pairs[header.to as usize], |lp: LpCopy| (downcast(lp.state), lp.cursor));
+        let effects = effects.map(|(sends, orders)| (sends.into_iter(), orders.into_iter()));
+        pair.schedule(effects, downcast, &mut self.queue, self.plan.rules.until);
+        pair.cores = first.lp.ok().zip(twin.lp.ok()).map(|(lp, twin)| [core(lp), core(twin)]);
+        (pair.agreed_at, pair.digest) = (header.key().time(), Some(digest));
     }
 
     fn next_time(&mut self) -> Option<f64> {

@@ -6,4 +6,6 @@ pub(crate) mod launcher;
 pub(crate) mod ranks;
 pub(crate) mod run;
 pub(crate) mod runnable;
+mod schedule;
 pub(crate) mod signals;
+mod study;

@@ -5,15 +5,17 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use super::launcher::{self, Tasks};
-use super::run::{self, Invocation, Verb};
-use super::runnable::ModelKind;
+use super::run::{self, Verb};
+use super::runnable::{Brief, Built, ModelKind, Runnable};
 use super::signals;
+use super::study::Study;
 use crate::basics::error::Error;
 use crate::basics::settings::Settings;
 use crate::cli::failure::Failure;
 use crate::cli::options::arguments::Arguments;
 use crate::cluster::Cluster;
-use crate::engine::observer::Observer;
+use crate::engine::observer::{Observer, RowSink};
+use crate::model::rows::Row;
 
 /// Runs `dispatch` on every rank, and ends them all with the exit code of rank 0.
 pub(crate) fn main(tasks: Tasks, dispatch: impl FnOnce(&Cluster) -> Result<(), Failure>) -> ExitCode {
@@ -70,26 +72,39 @@ pub(crate) fn perform(
     if verb != Verb::Run {
         launcher::require_one_task(verb.name())?;
     }
-    let Invocation { flags, settings, model, mut heading } =
-        Invocation::new(verb, blueprint, arguments, |settings| cluster.choose_workers(settings))?;
-    heading.ranks = Some(cluster.ranks());
-    let config = heading.config.iter().map(|(key, value)| (format!("--{key}"), value.to_string()));
-    let terms = [("the model".into(), heading.model.into())].into_iter().chain(config).collect();
+    let mut study = Study::new(blueprint, arguments, |settings| cluster.choose_workers(settings))?;
+    study.heading.ranks = Some(cluster.ranks());
+    let config = study.heading.config.iter().map(|(key, value)| (format!("--{key}"), value.to_string()));
+    let terms = [("the model".into(), study.heading.model.into())].into_iter().chain(config).collect();
     cluster.agree_on("parameters", terms)?;
 
+    // A point of a sweep whose model cannot be built fails on all ranks alike.
+    let execute = |run: Result<(Arc<dyn Runnable>, Brief), Error>| {
+        let (model, brief) = cluster.agree_after("model", run, |_| Vec::new())?;
+        model.execute_on(cluster, brief)
+    };
     if cluster.rank() == 0 {
-        let execute = |settings: Settings, observer: Observer| {
-            let finished = model.execute_on(cluster, settings, observer)?;
-            Ok(finished.expect("rank 0 gets the outcome"))
-        };
-        return run::run(&execute, &flags, &settings, heading);
+        return run::run(&study, &|run| {
+            cluster.agree_on("next run", Vec::new())?;
+            Ok(execute(run)?.expect("rank 0 gets the outcome"))
+        });
     }
-    // If rank 0 stops early, its leaving fails the next of these.
     let interrupt = signals::watch()?;
-    for index in 0..flags.run.replications.unwrap_or(1) {
-        let mut observer = Observer::default();
-        observer.interrupt = Arc::clone(&interrupt);
-        model.execute_on(cluster, run::replication(&settings, index), observer)?;
+    for run in 0..study.runs() {
+        // If rank 0 stops early, its leaving fails this.
+        cluster.agree_on("next run", Vec::new())?;
+        let brief = |(built, settings): (Built, Settings)| {
+            let mut observer = Observer::default();
+            observer.interrupt = Arc::clone(&interrupt);
+            // Rows go to rank 0, but only from a rank that has a use for them.
+            observer.on_row =
+                study.flags.later.tables.is_some().then(|| Box::new(|_, _, _: Row| Ok(())) as RowSink);
+            (built.model, Brief { settings, observer, keeping: study.keeping.clone() })
+        };
+        match execute(study.prepare(run).map(brief)) {
+            Err(error) if !study.is_sweep() => return Err(error.into()),
+            _ => {}
+        }
     }
     Ok(())
 }

@@ -2,37 +2,47 @@
 
 use std::io::{self, Write};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use clap::Arg;
 use serde_json::Value;
 
-use super::launcher;
-use super::runnable::{ModelKind, Runnable};
-use super::signals;
+use super::runnable::ModelKind;
+use super::schedule::{Execute, Schedule, execute_here};
+use super::study::Study;
+use super::{launcher, signals};
 use crate::basics::error::Error;
 use crate::basics::settings::{Recording, Settings};
-use crate::cli::check::{Assessment, Length};
+use crate::cli::check::Length;
 use crate::cli::failure::{Failure, print_line};
 use crate::cli::options::arguments::Arguments;
-use crate::cli::options::effective;
-use crate::cli::options::flags::Flags;
+use crate::cli::options::later;
 use crate::cli::output::destinations::Destinations;
 use crate::cli::output::emitted::Emitted;
 use crate::cli::output::progress::Bar;
-use crate::cli::output::record;
-use crate::cli::output::record::{Finished, Heading};
-use crate::cli::output::summary;
-use crate::cli::output::trace;
+use crate::cli::output::record::{self, Finished, Run};
+use crate::cli::output::relay::Relay;
+use crate::cli::output::{summary, sweep, trace};
 use crate::cli::report;
-use crate::engine::observer::Observer;
 use crate::machine::files::PendingFile;
 use crate::machine::task::set_farewell;
 use crate::model::insight::Insight;
-use crate::model::outcome::EndReason;
+use crate::model::rows::RUNS_TABLE;
+use crate::storage::Tables;
 
-/// Flags that mean nothing to `check`. It ignores them in a config file, which `run` may share.
-pub(crate) const RUN_ONLY: [&str; 5] = ["replications", "output", "report", "trace", "record-profile"];
+/// The ids of the flags that mean nothing to `check`. It ignores them in a config file, which `run` may share.
+pub(crate) const RUN_ONLY: [&str; 10] = [
+    "replications",
+    "output",
+    "report",
+    "trace",
+    "record_profile",
+    later::SWEEP,
+    later::TABLES,
+    later::SAVE,
+    later::SAVE_EVERY,
+    later::RESUME,
+];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Verb {
@@ -58,168 +68,135 @@ impl Verb {
     }
 }
 
-/// What the arguments ask for.
-pub(crate) struct Invocation {
-    pub flags: Flags,
-    pub settings: Settings,
-    pub model: Box<dyn Runnable>,
-    pub heading: Heading,
-}
-
-impl Invocation {
-    /// `complete` may fill in settings that the flags leave open.
-    pub fn new(
-        verb: Verb,
-        blueprint: &ModelKind,
-        arguments: &Arguments,
-        complete: impl FnOnce(&mut Settings),
-    ) -> Result<Self, Failure> {
-        let flags = Flags::read(&arguments.matches)?;
-        if let Some(key) = RUN_ONLY.into_iter().find(|key| verb == Verb::Check && arguments.is_typed(key)) {
-            return Err(Error::setting(key, "it applies to run, not to check").into());
-        }
-        let mut settings = flags.settings()?;
-        let job = (blueprint.build)(&arguments.matches, flags.run.end)?;
-        settings.until = job.end;
-        complete(&mut settings);
-        let config = effective::configuration(arguments, &settings);
-        Ok(Self {
-            flags,
-            settings,
-            model: job.model,
-            heading: Heading { model: blueprint.name, ranks: None, config },
-        })
-    }
-}
-
-/// One run, here or on a cluster.
-type Execute<'a> = dyn Fn(Settings, Observer) -> Result<Finished, Error> + 'a;
-
-pub(crate) fn perform(verb: Verb, blueprint: &ModelKind, arguments: &Arguments) -> Result<(), Failure> {
+pub(crate) fn perform(verb: Verb, kind: &ModelKind, arguments: &Arguments) -> Result<(), Failure> {
     launcher::require_one_task(verb.name())?;
-    let Invocation { flags, settings, model, heading } = Invocation::new(verb, blueprint, arguments, |_| ())?;
     match verb {
-        Verb::Run => run(&|settings, observer| model.execute(settings, observer), &flags, &settings, heading),
-        Verb::Check => {
-            let verdict = check(&*model, &flags, &settings)?;
-            match flags.output.json {
-                true => print_line(&format!(
-                    "{:#}",
-                    record::of_check(heading, &verdict.text, verdict.is_conclusive)
-                )),
-                false if flags.is_quiet && verdict.is_conclusive => Ok(()),
-                false => print_line(&verdict.text),
-            }
-        }
+        Verb::Run => run(&Study::new(kind, arguments, |_| ())?, &execute_here),
+        Verb::Check => check(kind, arguments),
     }
 }
 
-fn check(model: &dyn Runnable, flags: &Flags, settings: &Settings) -> Result<Assessment, Failure> {
-    let interrupt = signals::watch()?;
-    let length = if flags.run.end.is_some() { Length::Given } else { Length::Default };
-    model.check(unrecorded(settings), length, Arc::clone(&interrupt)).map_err(|error| {
+fn check(kind: &ModelKind, arguments: &Arguments) -> Result<(), Failure> {
+    let is_misplaced = |flag: &&Arg| RUN_ONLY.contains(&flag.get_id().as_str()) && arguments.is_typed(flag);
+    if let Some(key) = arguments.command.get_arguments().find(is_misplaced).and_then(Arg::get_long) {
+        return Err(Error::setting(key, "it applies to run, not to check").into());
+    }
+    let study = Study::new(kind, arguments, |_| ())?;
+    let ((built, settings), interrupt) = (study.prepare(0)?, signals::watch()?);
+    let length = if study.flags.run.end.is_some() { Length::Given } else { Length::Default };
+    let settings = Settings { recording: Recording::default(), record_profile: None, ..settings };
+    let verdict = built.model.check(settings, length, Arc::clone(&interrupt)).map_err(|error| {
         let failure = Failure::from(error);
         if !interrupt.load(Relaxed) {
             return failure;
         }
         failure.report();
         Failure::Interrupted
-    })
-}
-
-fn unrecorded(settings: &Settings) -> Settings {
-    Settings { recording: Recording::default(), record_profile: None, ..settings.clone() }
-}
-
-/// The settings of a replication, counted from 0. Only the first is recorded.
-pub(crate) fn replication(settings: &Settings, index: u64) -> Settings {
-    match index {
-        0 => settings.clone(),
-        _ => Settings { seed: settings.seed + index, ..unrecorded(settings) },
+    })?;
+    match study.flags.output.json {
+        true => print_line(&format!(
+            "{:#}",
+            record::of_check(&study.heading, &verdict.text, verdict.is_conclusive)
+        )),
+        false if study.flags.later.is_quiet && verdict.is_conclusive => Ok(()),
+        false => print_line(&verdict.text),
     }
 }
 
-pub(crate) fn run(
-    execute: &Execute,
-    flags: &Flags,
-    settings: &Settings,
-    heading: Heading,
-) -> Result<(), Failure> {
-    let files = Destinations::open(flags, settings)?;
-    let interrupt = signals::watch()?;
-    let count = flags.run.replications.unwrap_or(1);
-    let bar = Bar::new(settings.until, count, flags.is_quiet);
-    let lines = match files.output {
+pub(super) fn run(study: &Study, execute: &Execute) -> Result<(), Failure> {
+    let Study { flags, settings, .. } = study;
+    // Other files may go in this folder. A run that is saved writes its tables itself.
+    let tables = flags
+        .later
+        .tables
+        .as_deref()
+        .map(Tables::open)
+        .transpose()?
+        .filter(|_| study.keeping.tables.is_none());
+    let (mut files, interrupt) = (Destinations::open(flags, settings)?, signals::watch()?);
+    let mut keeping = study.keeping.clone();
+    if flags.later.is_saved_or_resumed() && files.output.is_some() {
+        // Such a file must be there, as far as it has come, whenever the run is saved.
+        keeping.lines =
+            Some(files.output.take_if(|file| !file.is_in_place()).and(flags.output.output.clone()));
+    }
+    let bar = Bar::new(settings.until.is_finite() || study.is_sweep(), study.runs(), flags.later.is_quiet);
+    let lines = match files.output.take() {
         Some(file) => Emitted::to_file(file, bar.clone())?,
         None if flags.output.json => Emitted::to_standard_error(bar.clone()),
         None => Emitted::to_stream(io::stdout(), bar.clone()),
     };
     let (last_bar, last_lines) = (bar.clone(), lines.clone());
-    set_farewell(Some(Box::new(move || {
+    let model = (study.runs() == 1).then(|| study.prepare(0).ok()).flatten().map(|(built, _)| built.model);
+    set_farewell(Some(Box::new(move |lp| {
         last_bar.clear();
         let _ = last_lines.finish(false);
+        model?.name_of(lp as usize)
     })));
-    let runs = replicate(execute, settings, count, &|index| observer(index, &bar, &lines, &interrupt));
+    let relay = Relay::new(lines.clone(), tables, bar.clone());
+    let runs = Schedule { study, keeping, relay: &relay, interrupt: &interrupt }.run(execute);
     set_farewell(None);
     bar.clear();
-    let output_written = lines.finish(runs.is_ok());
-    let runs = match runs {
-        Ok(runs) => runs,
-        Err(error @ Error::Model { .. }) => return Err(error.into()),
-        // A failed write ends the run, and is the better account of why.
-        Err(error) => return output_written.and(Err(error.into())),
+    let is_lost = match study.is_sweep() {
+        true => runs.iter().all(|run| run.result.is_err()),
+        false => runs.iter().any(|run| run.result.is_err()),
     };
+    let written = lines.finish(!is_lost).and(relay.finish().map_err(Failure::from));
+    match first_failure(study, &runs).filter(|_| is_lost) {
+        Some(error @ Error::Model { .. }) => Err(error.into()),
+        // A failed write ends the run, and is the better account of why.
+        Some(error) => written.and(Err(error.into())),
+        None => publish(study, &runs, files, written),
+    }
+}
 
-    // The run was the costly part, so each destination gets its chance whatever became of the others.
-    let record = record::of_runs(heading, &runs, flags.run.replications.map(|_| settings.seed));
-    let insight = runs[0].insight.as_ref();
+/// The run was the costly part, so each destination gets its chance whatever became of the others.
+fn publish(
+    study: &Study,
+    runs: &[Run],
+    files: Destinations,
+    written: Result<(), Failure>,
+) -> Result<(), Failure> {
+    let flags = &study.flags;
+    let record = record::of_runs(&study.heading, runs, flags.run.replications.is_some());
+    let first = runs.iter().find_map(|run| run.result.as_ref().ok());
+    let no_insight = study.is_sweep().then(Insight::default);
+    let insight = first.and_then(|run| run.insight.as_ref()).or(no_insight.as_ref());
     let report_written = save(files.report, report::write, &record, insight);
     let trace_written = save(files.trace, trace::write, &record, insight);
+    let folder =
+        flags.later.tables.as_deref().filter(|_| study.is_sweep() || flags.run.replications.is_some());
+    let listed = folder.map_or(Ok(()), |folder| {
+        PendingFile::open(&Tables::path(folder, RUNS_TABLE))?.write(|out| sweep::write_table(out, runs))
+    });
     let printed = match flags.output.json {
         true => print_line(&format!("{record:#}")),
-        false if flags.is_quiet => Ok(()),
+        false if flags.later.is_quiet => Ok(()),
         false => print_line(&summary::of(&record)),
     };
-    report_written.and(trace_written).and(output_written).and(printed)?;
-    match runs.last().map(|run| run.end_reason) {
-        Some(EndReason::Interrupted) => Err(Failure::Interrupted),
-        _ => Ok(()),
-    }
-}
-
-/// Runs `count` seeds, or fewer if interrupted, but at least one.
-fn replicate(
-    execute: &Execute,
-    settings: &Settings,
-    count: u64,
-    observer: &dyn Fn(u64) -> Observer,
-) -> Result<Vec<Finished>, Error> {
-    let mut runs = vec![execute(replication(settings, 0), observer(0))?];
-    for index in 1..count {
-        if runs.last().is_some_and(|run| run.end_reason == EndReason::Interrupted) {
-            break;
-        }
-        let seed = settings.seed + index;
-        let run = execute(replication(settings, index), observer(index));
-        runs.push(
-            run.map_err(|error| {
-                Error::System(format!("with --seed {seed}: {error}\n{}", error.backtrace()))
-            })?,
+    first.map_or(Ok(None), |run| run.saved.clone()).and(listed).map_err(Error::System)?;
+    report_written.and(trace_written).and(written).and(printed)?;
+    if let Some(error) = first_failure(study, runs) {
+        let failed = runs.iter().filter(|run| run.result.is_err()).count();
+        return Err(
+            Error::System(format!("{failed} of {} runs failed, the first {error}", runs.len())).into()
         );
     }
-    Ok(runs)
+    let is_whole = runs.len() as u64 == study.runs()
+        && !runs.iter().flat_map(|run| &run.result).any(Finished::is_interrupted);
+    if is_whole { Ok(()) } else { Err(Failure::Interrupted) }
 }
 
-fn observer(index: u64, bar: &Bar, lines: &Emitted, interrupt: &Arc<AtomicBool>) -> Observer {
-    let (bar, written, flushed) = (bar.clone(), lines.clone(), lines.clone());
-    let mut observer = Observer::default();
-    observer.interrupt = Arc::clone(interrupt);
-    observer.on_output = Some(Box::new(move |output| written.write(&output.text)));
-    observer.on_progress = Some(Box::new(move |progress| {
-        flushed.flush();
-        bar.show(index, progress);
-    }));
-    observer
+/// It says which run it was, unless that goes without saying.
+fn first_failure(study: &Study, runs: &[Run]) -> Option<Error> {
+    let (index, (run, error)) =
+        runs.iter().enumerate().find_map(|(index, run)| Some((index, (run, run.result.as_ref().err()?))))?;
+    let is_shared = runs.iter().all(|other| other.result.as_ref().err() == Some(error));
+    if (index == 0 && !study.is_sweep()) || (is_shared && matches!(error, Error::Setting { .. })) {
+        return Some(error.clone());
+    }
+    let flags: String = run.point.iter().map(|(key, value)| format!("--{key}={value} ")).collect();
+    Some(Error::System(format!("with {flags}--seed {}: {error}\n{}", run.seed, error.backtrace())))
 }
 
 type Render = fn(&mut dyn Write, &Value, &Insight) -> io::Result<()>;

@@ -6,102 +6,121 @@ use std::sync::atomic::AtomicBool;
 
 use clap::{ArgMatches, Args, Command, FromArgMatches};
 
+use crate::basics::digest;
 use crate::basics::error::Error;
+use crate::basics::random::Random;
 use crate::basics::settings::Settings;
 use crate::cli::check::{self, Assessment, Length};
 use crate::cli::failure::Failure;
-use crate::cli::output::digest;
 use crate::cli::output::record::Finished;
 use crate::cli::program::{Program, simulation};
 #[cfg(feature = "mpi")]
 use crate::cluster::Cluster;
 use crate::engine::observer::Observer;
+use crate::model::name_of;
 use crate::model::outcome::Outcome;
+use crate::storage::Keeping;
 
 /// A model that has yet to get its parameters.
 pub(crate) struct ModelKind {
     pub name: &'static str,
     pub add_flags: fn(Command) -> Command,
-    /// Takes `--end`, if it was given.
-    pub build: fn(&ArgMatches, Option<f64>) -> Result<Built, Failure>,
+    /// Takes `--end`, if it was given, and the seed.
+    pub build: fn(&ArgMatches, Option<f64>, u64) -> Result<Built, Failure>,
 }
 
+#[derive(Clone)]
 pub(crate) struct Built {
-    pub model: Box<dyn Runnable>,
+    pub model: Arc<dyn Runnable>,
     pub end: f64,
+    /// Whether its set-up drew from the seed. If not, it serves every replication.
+    pub is_seeded: bool,
 }
 
-pub(crate) trait Runnable {
-    fn execute(&self, settings: Settings, observer: Observer) -> Result<Finished, Error>;
+/// All that one run needs besides its model.
+pub(crate) struct Brief {
+    pub settings: Settings,
+    pub observer: Observer,
+    pub keeping: Keeping,
+}
+
+pub(crate) trait Runnable: Send + Sync {
+    fn execute(self: Arc<Self>, brief: Brief) -> Result<Finished, Error>;
 
     /// Only rank 0 gets the result.
     #[cfg(feature = "mpi")]
-    fn execute_on(
-        &self,
-        cluster: &Cluster,
-        settings: Settings,
-        observer: Observer,
-    ) -> Result<Option<Finished>, Error>;
+    fn execute_on(self: Arc<Self>, cluster: &Cluster, brief: Brief) -> Result<Option<Finished>, Error>;
 
     fn check(
-        &self,
+        self: Arc<Self>,
         settings: Settings,
         length: Length,
         interrupt: Arc<AtomicBool>,
     ) -> Result<Assessment, Error>;
+
+    fn name_of(&self, lp: usize) -> Option<String>;
 }
 
 impl ModelKind {
     pub fn of<P: Program>() -> Self {
         Self { name: P::NAME, add_flags: P::Params::augment_args, build: build::<P> }
     }
+
+    /// With the model's own flags alone.
+    pub fn command(&self) -> Command {
+        (self.add_flags)(Command::new(self.name))
+    }
 }
 
-fn build<P: Program>(matches: &ArgMatches, end: Option<f64>) -> Result<Built, Failure> {
-    let mut model = P::from_params(&P::Params::from_arg_matches(matches)?)?;
+fn build<P: Program>(matches: &ArgMatches, end: Option<f64>, seed: u64) -> Result<Built, Failure> {
+    let (mut model, mut rng) =
+        (P::from_params(&P::Params::from_arg_matches(matches)?)?, Random::for_set_up(seed));
+    P::set_up(&mut model, &mut rng);
     let end = end.unwrap_or_else(|| model.default_end());
     model.set_end(end);
-    Ok(Built { model: Box::new(Arc::new(model)), end })
+    Ok(Built { model: Arc::new(model), end, is_seeded: rng != Random::for_set_up(seed) })
 }
 
-impl<P: Program> Runnable for Arc<P> {
-    fn execute(&self, settings: Settings, observer: Observer) -> Result<Finished, Error> {
-        finish(&**self, simulation(self, settings, observer).execute()?)
+impl<P: Program> Runnable for P {
+    fn execute(self: Arc<Self>, Brief { settings, observer, keeping }: Brief) -> Result<Finished, Error> {
+        finish(&*self, simulation(&self, settings, observer, keeping).execute()?)
     }
 
     #[cfg(feature = "mpi")]
-    fn execute_on(
-        &self,
-        cluster: &Cluster,
-        settings: Settings,
-        observer: Observer,
-    ) -> Result<Option<Finished>, Error> {
-        let outcome = cluster.run(simulation(self, settings, observer))?;
-        outcome.map(|outcome| finish(&**self, outcome)).transpose()
+    fn execute_on(self: Arc<Self>, cluster: &Cluster, brief: Brief) -> Result<Option<Finished>, Error> {
+        let outcome = cluster.execute(simulation(&self, brief.settings, brief.observer, brief.keeping))?;
+        outcome.map(|outcome| finish(&*self, outcome)).transpose()
     }
 
     fn check(
-        &self,
+        self: Arc<Self>,
         settings: Settings,
         length: Length,
         interrupt: Arc<AtomicBool>,
     ) -> Result<Assessment, Error> {
-        check::run(Arc::clone(self), settings, length, interrupt)
+        check::run(self, settings, length, interrupt)
+    }
+
+    fn name_of(&self, lp: usize) -> Option<String> {
+        name_of(self)(lp)
     }
 }
 
 fn finish<P: Program>(model: &P, outcome: Outcome<P::State>) -> Result<Finished, Error> {
-    let digest = digest::try_of(&outcome.states).map_err(|cause| unserialisable("states", &cause))?;
+    let states = digest::try_of(&outcome.states).map_err(|cause| unserialisable("states", &cause))?;
     let results =
         serde_json::to_value(model.results(&outcome)).map_err(|cause| unserialisable("results", &cause))?;
+    let statistics = outcome.statistics.figures();
     Ok(Finished {
         end_reason: outcome.end_reason,
         time: outcome.time,
+        digest: if statistics.is_empty() { states } else { digest::of(&(states, &statistics)) },
+        results,
+        statistics: statistics.into_iter().map(|(name, figures)| (name.to_owned(), figures.into())).collect(),
         stats: outcome.stats,
         conduct: outcome.conduct,
-        digest,
-        results,
         insight: outcome.insight,
+        saved: outcome.saved,
     })
 }
 

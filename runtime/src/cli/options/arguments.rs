@@ -11,23 +11,33 @@ use clap::error::ErrorKind;
 use clap::{Arg, ArgMatches, Command};
 use serde_json::Value;
 
-use super::config;
-use super::flags::is_given;
+use super::config::{self, Table};
+use super::later::{self, is_given};
+use super::resumed;
 use super::spelling::{self, find_flag, is_key, is_switch};
+use super::values::Axis;
 use crate::basics::error::Error;
 use crate::cli::failure::Failure;
 
 pub(crate) struct Arguments {
     pub command: Command,
     pub matches: ArgMatches,
-    /// The flags typed and those that the file added.
+    /// The flags typed and those that files added.
     pub words: Vec<OsString>,
-    file: PathBuf,
-    keys_from_file: Vec<String>,
+    /// Those of a sweep. A required flag that is only swept has its first value in the matches.
+    pub axes: Vec<Axis>,
+    /// The run that is resumed, and its flags.
+    pub saved: Option<(PathBuf, Table)>,
+    entries: Vec<Entry>,
+    typed: ArgMatches,
 }
 
-/// A key of the file, and its spelling as a flag.
-type Entry = (String, Vec<OsString>);
+/// A key of a file, and its spelling as a flag.
+struct Entry {
+    file: PathBuf,
+    key: String,
+    words: Vec<OsString>,
+}
 
 impl Arguments {
     /// `typed` is what follows the model's name.
@@ -36,60 +46,88 @@ impl Arguments {
         command.build();
         let (typed, switched_off) = normalise(&command, typed);
         try_incomplete(&mut command, &typed)?;
-        let given = command.clone().ignore_errors(true).try_get_matches_from(&typed)?;
-        let file = given.get_one::<PathBuf>("config").cloned();
-        let mut entries = match &file {
-            Some(file) => read_entries(&mut command, file, model, &given)?,
-            None => Vec::new(),
+        let lenient = command.clone().ignore_errors(true);
+        let read = |words: &[OsString]| lenient.clone().try_get_matches_from(words);
+        let (mut words, mut entries) = (typed.clone(), Vec::new());
+        // Each file lies under all that came before it.
+        let mut lay_under = |words: &mut Vec<OsString>, file: &Path, table: Table| {
+            let mut added = read_entries(&mut command, file, table, &read(words)?)?;
+            added.retain(|entry| {
+                !switched_off.contains(&entry.key)
+                    && try_incomplete(&mut command, &[&words[..], &entry.words].concat()).is_ok()
+            });
+            words.splice(..0, added.iter().flat_map(|entry| entry.words.clone()));
+            entries.append(&mut added);
+            Ok::<(), Failure>(())
         };
-        entries.retain(|(key, words)| {
-            !switched_off.contains(key) && try_incomplete(&mut command, &[&typed[..], words].concat()).is_ok()
+        if let Some(file) = read(&typed)?.get_one::<PathBuf>("config") {
+            lay_under(&mut words, file, config::read(file, model).map_err(Failure::Usage)?)?;
+        }
+        let mut saved = None;
+        if let Some(file) = later::given::<PathBuf>(&read(&words)?, later::RESUME) {
+            let table = resumed::read(&file, model)?;
+            lay_under(&mut words, &file, table.clone())?;
+            saved = Some((file, table));
+        }
+        let (typed_matches, so_far) = (read(&typed)?, read(&words)?);
+        let mut axes = later::axes(&so_far);
+        // A flag displaces a file's sweep of it.
+        let is_typed = |flag: &Arg| is_given(&typed_matches, flag.get_id().as_str());
+        let own = later::axes(&typed_matches);
+        axes.retain(|Axis { key, .. }| {
+            own.iter().any(|axis| axis.key == *key)
+                || !(find_flag(&command, key).is_some_and(is_typed) || switched_off.contains(key))
         });
-
-        let file = file.unwrap_or_default();
-        let words: Vec<OsString> =
-            entries.iter().flat_map(|(_, words)| words).chain(&typed).cloned().collect();
-        match command.try_get_matches_from_mut(&words) {
-            Ok(matches) => {
-                let keys_from_file = entries.into_iter().map(|(key, _)| key).collect();
-                Ok(Self { command, matches, words, file, keys_from_file })
+        for Axis { key, values } in &axes {
+            if find_flag(&command, key)
+                .is_some_and(|flag| flag.is_required_set() && !is_given(&so_far, flag.get_id().as_str()))
+            {
+                words.push(format!("--{key}={}", values[0]).into());
             }
+        }
+        match command.try_get_matches_from_mut(&words) {
+            Ok(matches) => Ok(Self { command, matches, words, axes, saved, entries, typed: typed_matches }),
             Err(missing) => {
                 let mut lacks_the_same = |words: &[OsString]| {
                     let error = command.try_get_matches_from_mut([words, &typed].concat()).err();
                     error.is_some_and(|error| gist(&error) == gist(&missing))
                 };
                 let typed_is_at_fault = lacks_the_same(&[]);
-                match entries.iter().find(|(_, words)| !typed_is_at_fault && lacks_the_same(words)) {
-                    Some((key, _)) => Err(bad_key(&file, key, gist(&missing))),
+                match entries.iter().find(|entry| !typed_is_at_fault && lacks_the_same(&entry.words)) {
+                    Some(entry) => Err(bad_key(&entry.file, &entry.key, gist(&missing))),
                     None => Err(missing.into()),
                 }
             }
         }
     }
 
-    /// Whether the flag `--key` was typed, as against defaulted or read from the file.
-    pub fn is_typed(&self, key: &str) -> bool {
-        !self.is_from_file(key)
-            && find_flag(&self.command, key)
-                .is_some_and(|flag| is_given(&self.matches, flag.get_id().as_str()))
+    /// The matches with these flags set otherwise.
+    pub fn overridden<'a>(
+        &self,
+        values: impl Iterator<Item = (&'a str, &'a str)>,
+    ) -> Result<ArgMatches, clap::Error> {
+        let mut words = self.words.clone();
+        for (key, value) in values {
+            let (added, switched_off) = normalise(&self.command, &[format!("--{key}={value}").into()]);
+            words.retain(|word| switched_off.is_empty() || *word != *format!("--{key}"));
+            words.extend(added);
+        }
+        self.command.clone().args_override_self(true).try_get_matches_from(words)
     }
 
-    fn is_from_file(&self, key: &str) -> bool {
-        self.keys_from_file.iter().any(|known| known == key)
+    /// Whether the flag was typed, as against defaulted or read from a file.
+    pub fn is_typed(&self, flag: &Arg) -> bool {
+        is_given(&self.typed, flag.get_id().as_str())
     }
 
     /// Makes a refused setting name the place where it was set.
     pub fn locate(&self, failure: Failure) -> Failure {
-        match &failure {
-            Failure::Run(Error::Setting { name, reason }) if self.is_from_file(name) => {
-                bad_key(&self.file, name, reason)
-            }
+        let Failure::Run(error @ Error::Setting { name, reason }) = &failure else { return failure };
+        match self.entries.iter().find(|entry| entry.key == *name) {
+            Some(entry) => bad_key(&entry.file, name, reason),
             // The engine speaks of LPs whatever the model's flag for them is called.
-            Failure::Run(error @ Error::Setting { name, .. }) if find_flag(&self.command, name).is_none() => {
-                Failure::Usage(error.to_string())
-            }
-            _ => failure,
+            None if find_flag(&self.command, name).is_none() => Failure::Usage(error.to_string()),
+            None => failure,
         }
     }
 }
@@ -135,11 +173,11 @@ fn try_incomplete(command: &mut Command, words: &[OsString]) -> Result<(), clap:
 fn read_entries(
     command: &mut Command,
     file: &Path,
-    model: &str,
+    table: Table,
     typed: &ArgMatches,
 ) -> Result<Vec<Entry>, Failure> {
     let (mut entries, mut so_far) = (Vec::new(), Vec::new());
-    for (key, mut value) in config::read(file, model).map_err(Failure::Usage)? {
+    for (key, mut value) in table {
         let Some(flag) = find_flag(command, &key).filter(|flag| is_key(flag)).cloned() else {
             let advice = advise(command, &key, &value);
             return Err(Failure::Usage(format!("{}: unknown key `{key}`; {advice}", file.display())));
@@ -156,7 +194,7 @@ fn read_entries(
         }
         let words = spell(&value)?;
         if !words.is_empty() {
-            entries.push((key, words));
+            entries.push(Entry { file: file.to_owned(), key, words });
         }
     }
     Ok(entries)
@@ -174,7 +212,9 @@ fn advise(command: &Command, unknown: &str, value: &Value) -> String {
             format!("it has {}", config::stray_character(unknown).unwrap_or_default())
         }
         _ if spelled == "version" => "did you mean `format`?".into(),
-        Some((likeness, key)) if likeness > 0.8 && (!value.is_object() || key == "cost") => {
+        Some((likeness, key))
+            if likeness > 0.8 && (!value.is_object() || ["cost", "sweep"].contains(&key)) =>
+        {
             format!("did you mean `{key}`?")
         }
         _ if value.is_object() => format!("keys go at the top level, without a [{unknown}] line"),

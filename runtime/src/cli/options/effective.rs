@@ -9,26 +9,46 @@ use serde_json::Value;
 use super::arguments::Arguments;
 use super::config::{Table, real};
 use super::exact;
-use super::flags::{QUIET_ID, SYNC_ID, is_given};
+use super::later::{self, is_given};
 use super::spelling::{self, is_key, is_list, is_switch};
 use super::values::cost_table;
 use crate::basics::settings::{Executor, Settings};
 
 /// Left out, so that repeating a run overwrites none of its files.
-const NOT_SAVED: [&str; 6] = ["config", "json", "output", "report", "trace", "record-profile"];
+const NOT_SAVED: [&str; 11] = [
+    "config",
+    "json",
+    "output",
+    "report",
+    "trace",
+    "record_profile",
+    later::QUIET,
+    later::TABLES,
+    later::SAVE,
+    later::SAVE_EVERY,
+    later::RESUME,
+];
 
 /// Defaults are spelled out, so that a release that changes one still repeats the run.
 pub(crate) fn configuration(arguments: &Arguments, settings: &Settings) -> Table {
     let mut parser = arguments.command.clone();
     let mut table = Table::new();
-    for flag in arguments.command.get_arguments().filter(|flag| is_key(flag) && flag.get_id() != QUIET_ID) {
-        let Some(key) = flag.get_long().filter(|key| !NOT_SAVED.contains(key)) else { continue };
+    for flag in arguments.command.get_arguments().filter(|flag| is_key(flag)) {
+        let Some(key) = flag.get_long().filter(|_| !NOT_SAVED.contains(&flag.get_id().as_str())) else {
+            continue;
+        };
         let given = is_given(&arguments.matches, flag.get_id().as_str());
         let value = match (key, &settings.executor) {
+            // Each point has its own default.
+            ("end", _) if !given && !arguments.axes.is_empty() => continue,
             ("end", _) => real(settings.until),
+            _ if flag.get_id() == later::SWEEP && arguments.axes.is_empty() => continue,
+            _ if flag.get_id() == later::SWEEP => {
+                arguments.axes.iter().map(|axis| format!("{}={}", axis.key, axis.values.join(","))).collect()
+            }
             ("sequential", executor) => (*executor == Executor::Sequential).into(),
             ("workers", Executor::Threads(_)) => settings.cores().into(),
-            _ if flag.get_id() == SYNC_ID && settings.why_optimistic().is_some() => "optimistic".into(),
+            _ if flag.get_id() == later::SYNC && settings.why_optimistic().is_some() => "optimistic".into(),
             ("cost", Executor::Testbed(testbed)) => cost_table(testbed.costs).into(),
             _ if is_switch(flag) => given.into(),
             _ => {
@@ -50,7 +70,7 @@ pub(crate) fn configuration(arguments: &Arguments, settings: &Settings) -> Table
 }
 
 /// A number where that loses nothing, and otherwise the text.
-fn typed(flag: &Arg, raw: &OsStr) -> Value {
+pub(crate) fn typed(flag: &Arg, raw: &OsStr) -> Value {
     let text = raw.to_string_lossy();
     let is_real = flag.get_value_parser().type_id() == TypeId::of::<f64>();
     match (text.parse::<serde_json::Number>(), text.parse::<f64>()) {

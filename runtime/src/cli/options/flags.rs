@@ -5,10 +5,10 @@
 
 use std::path::PathBuf;
 
-use clap::parser::ValueSource;
-use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
+use clap::{ArgMatches, Args, Command, FromArgMatches};
 use serde_json::Value;
 
+use super::later::{self, ENGINE_HEADING, LaterFlags, is_given};
 use super::values::{self, one_of};
 use crate::basics::error::Error;
 use crate::basics::settings::{
@@ -18,12 +18,6 @@ use crate::basics::settings::{
 
 /// The most spans in a trace. Perfetto opens this many in seconds.
 const TRACE_SPANS: usize = 200_000;
-
-const ENGINE_HEADING: &str = "Engine (these never change the answer)";
-
-/// No field of a model can have these names.
-pub(crate) const SYNC_ID: &str = "engine sync";
-pub(crate) const QUIET_ID: &str = "engine quiet";
 
 // Every exclusion is declared to clap, which is how a flag knows which keys of a config file to displace.
 const ONE_THREAD: [&str; 2] = ["sequential", "record_profile"];
@@ -43,9 +37,7 @@ pub(crate) struct Flags {
     #[command(flatten)]
     testbed: TestbedFlags,
     #[arg(skip)]
-    sync: Option<SyncMode>,
-    #[arg(skip)]
-    pub is_quiet: bool,
+    pub later: LaterFlags,
 }
 
 #[derive(Args)]
@@ -57,7 +49,7 @@ pub(crate) struct RunFlags {
     pub end: Option<f64>,
     /// Seed of every LP's generator
     #[arg(long, value_name = "S", default_value_t = Settings::default().seed)]
-    seed: u64,
+    pub seed: u64,
     /// Worker threads [default: as many as pay, up to one for each CPU]
     #[arg(long, value_name = "N", conflicts_with_all = ONE_THREAD)]
     workers: Option<usize>,
@@ -195,52 +187,24 @@ struct TestbedFlags {
     cost: Vec<(String, Value)>,
 }
 
-/// The flags that models may have had a name for first. Each yields to a model's own.
-fn later_flags() -> [Arg; 2] {
-    let sync = Arg::new(SYNC_ID)
-        .long("sync")
-        .value_name("MODE")
-        .default_value("auto")
-        .value_parser(one_of::<SyncMode>(&["auto", "optimistic"]))
-        .help("auto runs alone, in safe windows or by Time Warp, whichever is fastest; optimistic is Time Warp throughout");
-    let quiet = Arg::new(QUIET_ID)
-        .long("quiet")
-        .action(ArgAction::SetTrue)
-        .help("Print no summary and no progress, so that the output is the model's alone");
-    [sync.help_heading(ENGINE_HEADING), quiet.help_heading("Output")]
-}
-
-/// Whether the flag with this id exists, and was typed or in the config file.
-pub(crate) fn is_given(matches: &ArgMatches, id: &str) -> bool {
-    matches.ids().any(|known| known == id) && matches.value_source(id) == Some(ValueSource::CommandLine)
-}
-
 impl Flags {
     /// Adds them to a command that has the model's.
     pub fn add_to(command: Command) -> Command {
-        let names = |flag: &Arg| {
-            flag.get_all_aliases()
-                .into_iter()
-                .flatten()
-                .chain(flag.get_long())
-                .map(str::to_owned)
-                .collect::<Vec<_>>()
-        };
-        let taken: Vec<String> = command.get_arguments().flat_map(names).collect();
-        let is_free = |flag: &Arg| !names(flag).iter().any(|name| taken.contains(name));
-        Self::augment_args(command).args(later_flags().into_iter().filter(is_free))
+        let later = later::flags_that_yield_to(&command);
+        Self::augment_args(command).args(later)
     }
 
     pub fn read(matches: &ArgMatches) -> Result<Self, clap::Error> {
-        let is_given = |id: &str| is_given(matches, id);
-        let sync = is_given(SYNC_ID).then(|| matches.get_one::<SyncMode>(SYNC_ID).copied()).flatten();
-        let implied = (is_given("throttle") || is_given("controllers")).then_some(SyncMode::Optimistic);
-        Ok(Self { sync: sync.or(implied), is_quiet: is_given(QUIET_ID), ..Self::from_arg_matches(matches)? })
+        let mut later = LaterFlags::read(matches);
+        if is_given(matches, "throttle") || is_given(matches, "controllers") {
+            later.sync.get_or_insert(SyncMode::Optimistic);
+        }
+        Ok(Self { later, ..Self::from_arg_matches(matches)? })
     }
 
     /// Checked settings. Without `--end`, the end time is still to be filled in.
     pub fn settings(&self) -> Result<Settings, Error> {
-        let Self { run, output, engine, power, testbed, sync, .. } = self;
+        let Self { run, output, engine, power, testbed, later } = self;
         let settings = Settings {
             until: run.end.unwrap_or(f64::INFINITY),
             seed: run.seed,
@@ -249,7 +213,8 @@ impl Flags {
                 None if run.sequential || output.record_profile.is_some() => Executor::Sequential,
                 None => Executor::Threads(run.workers),
             },
-            sync: *sync,
+            warmup: later.warmup,
+            sync: later.sync,
             preempt: engine.preempt,
             backend: engine.backend,
             tick_us: engine.tick_us,

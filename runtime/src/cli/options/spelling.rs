@@ -19,7 +19,7 @@ pub(crate) fn is_key(flag: &Arg) -> bool {
     is_switch(flag) || matches!(flag.get_action(), ArgAction::Set | ArgAction::Append | ArgAction::Count)
 }
 
-/// The words that give `flag` this value. A table becomes one `NAME=VALUE` for each entry.
+/// The words that give `flag` this value. A table becomes one `NAME=VALUE` for each entry, with commas in a list.
 pub(crate) fn words(flag: &Arg, value: &Value) -> Result<Vec<OsString>, String> {
     let name = format!("--{}", flag.get_long().unwrap_or_default());
     if is_switch(flag) {
@@ -33,7 +33,7 @@ pub(crate) fn words(flag: &Arg, value: &Value) -> Result<Vec<OsString>, String> 
     let texts: Vec<String> = match value {
         Value::Array(items) if is_list(flag) => items.iter().map(text).collect(),
         Value::Object(table) if is_list(flag) => {
-            table.iter().map(|(entry, value)| Ok(format!("{entry}={}", text(value)?))).collect()
+            table.iter().map(|(entry, value)| Ok(format!("{entry}={}", list_text(value)?))).collect()
         }
         _ => text(value).map(|text| vec![text]),
     }?;
@@ -53,6 +53,15 @@ pub(crate) fn is_list(flag: &Arg) -> bool {
 
 fn takes_several(flag: &Arg) -> bool {
     flag.get_num_args().is_some_and(|range| range.max_values() > 1)
+}
+
+fn list_text(value: &Value) -> Result<String, String> {
+    let Value::Array(items) = value else { return text(value) };
+    let texts = items.iter().map(text).collect::<Result<Vec<_>, _>>()?;
+    match texts.iter().find(|text| text.contains(',')) {
+        Some(text) => Err(format!("{text:?} has a comma, which would split it in two")),
+        None => Ok(texts.join(",")),
+    }
 }
 
 fn text(value: &Value) -> Result<String, String> {

@@ -1,5 +1,7 @@
 //! Parsers for the values of the engine's flags.
 
+use std::time::Duration;
+
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
@@ -46,6 +48,30 @@ pub(crate) fn partition(text: &str) -> Result<Option<Partition>, String> {
         (_, Some(file)) if !file.is_empty() => Ok(Some(Partition::Profile(file.into()))),
         _ => Err("expected auto, block, round-robin, model or profile:FILE".into()),
     }
+}
+
+pub(crate) fn period(text: &str) -> Result<Duration, String> {
+    let period = humantime::parse_duration(text).ok().filter(|period| !period.is_zero());
+    // To that crate, M is months.
+    period
+        .filter(|_| !text.contains('M'))
+        .ok_or("expected a time with its unit, such as 30s, 10m or 2h".into())
+}
+
+/// A flag that is swept, and its values as they would be typed.
+#[derive(Clone, Debug)]
+pub(crate) struct Axis {
+    pub key: String,
+    pub values: Vec<String>,
+}
+
+pub(crate) fn axis(text: &str) -> Result<Axis, String> {
+    let (key, list) = text.split_once('=').ok_or("expected FLAG=LIST, such as load=0.3,0.5")?;
+    let values: Vec<String> = list.split(',').map(|value| value.trim().to_owned()).collect();
+    if values.iter().any(String::is_empty) {
+        return Err("one of its values is empty".into());
+    }
+    Ok(Axis { key: key.trim().trim_start_matches('-').to_owned(), values })
 }
 
 /// The fields of `costs`, by name.

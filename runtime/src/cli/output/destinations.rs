@@ -1,11 +1,11 @@
 //! The files that a run will write, checked before it starts.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use crate::basics::error::Error;
 use crate::basics::settings::{Partition, Settings};
 use crate::cli::options::flags::Flags;
-use crate::machine::files::PendingFile;
+use crate::machine::files::{PendingFile, resolve};
 
 pub(crate) struct Destinations {
     pub output: Option<PendingFile>,
@@ -21,6 +21,11 @@ impl Destinations {
         if let Some(Partition::Profile(path)) = &settings.partition {
             taken.push(("partition", resolve(path)));
         }
+        let is_saved_anew =
+            flags.later.save.as_deref().map(resolve) != flags.later.resume.as_deref().map(resolve);
+        taken.extend(
+            flags.later.resume.as_deref().filter(|_| is_saved_anew).map(|path| ("resume", resolve(path))),
+        );
         let mut open = |name: &'static str, path: &Option<PathBuf>| {
             let Some(path) = path else { return Ok(None) };
             let file = PendingFile::open(path).map_err(|cause| Error::setting(name, cause))?;
@@ -35,7 +40,8 @@ impl Destinations {
             taken.push((name, resolved));
             Ok(Some(file))
         };
-        // The executor writes this one itself.
+        // The run writes these two itself.
+        open("save", &flags.later.save)?;
         open("record-profile", &flags.output.record_profile)?;
         Ok(Self {
             output: open("output", &flags.output.output)?,
@@ -43,11 +49,4 @@ impl Destinations {
             trace: open("trace", &flags.output.trace)?,
         })
     }
-}
-
-/// One spelling for each file, whether or not it exists yet.
-fn resolve(path: &Path) -> PathBuf {
-    let in_real_folder =
-        || Some(std::path::absolute(path).ok()?.parent()?.canonicalize().ok()?.join(path.file_name()?));
-    path.canonicalize().ok().or_else(in_real_folder).unwrap_or_else(|| path.to_owned())
 }

@@ -1,10 +1,11 @@
 //! What a run prints and writes.
 
 pub(crate) mod destinations;
-pub(crate) mod digest;
 pub(crate) mod emitted;
 pub(crate) mod progress;
 pub(crate) mod record;
+pub(crate) mod relay;
 pub(crate) mod replications;
 pub(crate) mod summary;
+pub(crate) mod sweep;
 pub(crate) mod trace;

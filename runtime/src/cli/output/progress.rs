@@ -20,7 +20,6 @@ const LONGEST_WAIT: u64 = 300;
 #[derive(Clone)]
 pub(crate) struct Bar {
     bar: ProgressBar,
-    end: f64,
     runs: u64,
     start: Instant,
     /// The seconds at which the next line is due.
@@ -28,9 +27,8 @@ pub(crate) struct Bar {
 }
 
 impl Bar {
-    /// For `runs` runs, each to the time `end`.
-    pub fn new(end: f64, runs: u64, is_quiet: bool) -> Self {
-        let template = match end.is_finite() {
+    pub fn new(has_end: bool, runs: u64, is_quiet: bool) -> Self {
+        let template = match has_end {
             true => "[{bar:24}] {percent:>3}%  {eta} left  {wide_msg}",
             false => "{spinner} {elapsed}  {wide_msg}",
         };
@@ -39,7 +37,7 @@ impl Bar {
         let bar =
             ProgressBar::with_draw_target(Some(STEPS * runs), target).with_style(style.progress_chars("=> "));
         let next_line = if is_quiet || io::stderr().is_terminal() { u64::MAX } else { SHORTEST_WAIT };
-        Self { bar, end, runs, start: Instant::now(), next_line: Arc::new(next_line.into()) }
+        Self { bar, runs, start: Instant::now(), next_line: Arc::new(next_line.into()) }
     }
 
     /// For when standard error turns out to carry the model's own lines.
@@ -47,21 +45,21 @@ impl Bar {
         self.next_line.store(u64::MAX, Relaxed);
     }
 
-    /// `run` counts from 0.
-    pub fn show(&self, run: u64, progress: &Progress) {
+    /// `run` counts from 0, and goes to the time `end`.
+    pub fn show(&self, run: u64, end: f64, progress: &Progress) {
         let elapsed = self.start.elapsed();
         let is_line_due = elapsed.as_secs() >= self.next_line.load(Relaxed);
         if self.bar.is_hidden() && !is_line_due {
             return;
         }
-        let time = progress.time.min(self.end);
+        let time = progress.time.min(end);
         let which = if self.runs > 1 { format!("run {} of {}, ", run + 1, self.runs) } else { String::new() };
-        let position = run * STEPS + (time / self.end * STEPS as f64) as u64;
+        let position = run * STEPS + (time / end * STEPS as f64) as u64;
         let message = format!("{which}time {time:.1}, {} events", grouped(progress.committed));
         if is_line_due {
             self.next_line.store(elapsed.as_secs() + elapsed.as_secs().min(LONGEST_WAIT), Relaxed);
             let percent = 100 * position / (STEPS * self.runs);
-            let share = if self.end.is_finite() { format!("{percent}%, ") } else { String::new() };
+            let share = if end.is_finite() { format!("{percent}%, ") } else { String::new() };
             let line = format!("progress: {share}{message}, after {}\n", HumanDuration(elapsed));
             let _ = io::stderr().write_all(line.as_bytes());
         }

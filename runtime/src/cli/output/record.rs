@@ -1,14 +1,18 @@
 //! The JSON object of a run. The summary and the report are drawn from it too.
 
+use std::collections::BTreeSet;
+use std::path::Path;
+
 use serde_json::{Value, json};
 
 use super::replications;
+use crate::basics::error::Error;
 use crate::basics::stats::Stats;
 use crate::cli::options::config::{FORMAT, Table, real};
 use crate::cli::options::exact;
 use crate::model::conduct::{Conduct, Way};
 use crate::model::insight::Insight;
-use crate::model::outcome::EndReason;
+use crate::model::outcome::{EndReason, Saved};
 
 /// An outcome, with the states reduced to their digest and the model's figures.
 pub(crate) struct Finished {
@@ -18,7 +22,24 @@ pub(crate) struct Finished {
     pub conduct: Conduct,
     pub digest: u64,
     pub results: Value,
+    pub statistics: Table,
     pub insight: Option<Insight>,
+    pub saved: Saved,
+}
+
+impl Finished {
+    pub fn is_interrupted(&self) -> bool {
+        self.end_reason == EndReason::Interrupted
+    }
+}
+
+/// The values of the flags that are swept, by their names.
+pub(crate) type Point = Vec<(String, Value)>;
+
+pub(crate) struct Run {
+    pub point: Point,
+    pub seed: u64,
+    pub result: Result<Finished, Error>,
 }
 
 /// What is known before the run.
@@ -30,54 +51,93 @@ pub(crate) struct Heading {
 }
 
 impl Heading {
-    fn above(self, body: Table) -> Value {
+    fn above(&self, body: Table) -> Value {
         let mut record =
             table(json!({ "format": FORMAT, "version": env!("CARGO_PKG_VERSION"), "model": self.model }));
         record.extend(self.ranks.map(|ranks| ("ranks".into(), ranks.into())));
         record.extend(body);
-        record.insert("config".into(), self.config.into());
+        record.insert("config".into(), self.config.clone().into());
         record.into()
     }
 }
 
-pub(crate) fn of_check(heading: Heading, verdict: &str, is_conclusive: bool) -> Value {
+pub(crate) fn of_check(heading: &Heading, verdict: &str, is_conclusive: bool) -> Value {
     heading.above(table(json!({ "verdict": verdict, "conclusive": is_conclusive })))
 }
 
-/// The top level describes the first of `runs`. `first_seed` is given for replications.
-pub(crate) fn of_runs(heading: Heading, runs: &[Finished], first_seed: Option<u64>) -> Value {
-    let stats = &runs[0].stats;
-    let mut body = answer(&runs[0]);
+/// The top level describes the first of `runs` that did not fail. There must be one.
+pub(crate) fn of_runs(heading: &Heading, runs: &[Run], is_replicated: bool) -> Value {
+    let finished = || runs.iter().flat_map(|run| &run.result);
+    let first = finished().next().expect("a study whose runs all failed has no record");
+    let (stats, mut body) = (&first.stats, answer(first));
     body.extend(table(json!(stats)));
     body.extend(table(json!({
         "backend": stats.backend.map_or(json!("none"), |backend| json!(backend)),
         "efficiency": stats.efficiency(),
         "rpe": stats.rpe(),
         "events_per_second": stats.events_per_second(),
+        "saved": first.saved.as_ref().ok().and_then(Option::as_deref).map(Path::to_string_lossy),
     })));
-    body.extend(conduct(&runs[0].conduct));
+    body.extend(conduct(&first.conduct));
     body.retain(|key, value| !value.is_null() && (key != "final_mhz" || *value != json!([])));
-    if let Some(first_seed) = first_seed {
-        let is_whole = |run: &&Finished| run.end_reason != EndReason::Interrupted;
-        let results: Vec<&Value> = runs.iter().filter(is_whole).map(|run| &run.results).collect();
-        if results.len() < runs.len() {
-            body.insert("end_reason".into(), json!(EndReason::Interrupted));
-        }
-        let listed = runs.iter().enumerate().map(|(index, run)| {
-            let mut entry = table(json!({ "seed": first_seed + index as u64 }));
-            entry.extend(exact::digits(&entry["seed"]).map(|digits| ("exact_seed".into(), digits.into())));
-            entry.extend(answer(run));
+    if finished().any(Finished::is_interrupted) {
+        body.insert("end_reason".into(), json!(EndReason::Interrupted));
+    }
+    let counters = Counters::of(runs);
+    if !runs[0].point.is_empty() {
+        let point = |runs: &[Run]| {
+            let mut entry = table(json!({ "values": runs[0].point.iter().cloned().collect::<Table>() }));
+            entry.extend(replicated(runs, &counters));
             Value::from(entry)
-        });
-        let replications = json!({
-            "count": results.len(),
-            "confidence": replications::CONFIDENCE,
-            "results": replications::intervals(&results),
-            "runs": listed.collect::<Value>(),
-        });
-        body.insert("replications".into(), replications);
+        };
+        body.insert(
+            "sweep".into(),
+            runs.chunk_by(|one, other| one.point == other.point).map(point).collect(),
+        );
+    } else if is_replicated {
+        body.insert("replications".into(), replicated(runs, &counters).into());
     }
     heading.above(body)
+}
+
+/// The names of all counters of a study. One that a run never touched is 0 there, and not undefined.
+pub(crate) struct Counters<'a>(BTreeSet<&'a str>);
+
+impl<'a> Counters<'a> {
+    pub fn of(runs: &'a [Run]) -> Self {
+        let all = runs.iter().flat_map(|run| &run.result).flat_map(|run| &run.statistics);
+        Self(all.filter(|(_, figures)| figures.get("count").is_some()).map(|(name, _)| &**name).collect())
+    }
+
+    pub fn statistics(&self, run: &Finished) -> Value {
+        let mut statistics = run.statistics.clone();
+        for &name in &self.0 {
+            let count = &mut statistics.entry(name).or_insert(json!({}))["count"];
+            *count = count.as_u64().unwrap_or(0).into();
+        }
+        statistics.sort_keys();
+        statistics.into()
+    }
+}
+
+/// The runs of one point.
+fn replicated(runs: &[Run], counters: &Counters) -> Table {
+    let whole = || runs.iter().flat_map(|run| &run.result).filter(|run| !run.is_interrupted());
+    let listed = runs.iter().map(|run| {
+        let mut entry = table(json!({ "seed": run.seed }));
+        entry.extend(exact::digits(&entry["seed"]).map(|digits| ("exact_seed".into(), digits.into())));
+        entry.extend(
+            run.result.as_ref().map_or_else(|error| table(json!({ "error": error.to_string() })), answer),
+        );
+        Value::from(entry)
+    });
+    table(json!({
+        "count": whole().count(),
+        "confidence": replications::CONFIDENCE,
+        "results": replications::intervals(whole().map(|run| run.results.clone())),
+        "statistics": replications::intervals(whole().map(|run| counters.statistics(run))),
+        "runs": listed.collect::<Value>(),
+    }))
 }
 
 /// How the run ran, where its time went, and what that gained.
@@ -121,6 +181,7 @@ fn answer(run: &Finished) -> Table {
         "time": real(run.time),
         "digest": format!("{:016x}", run.digest),
         "results": if run.results.is_null() { json!({}) } else { run.results.clone() },
+        "statistics": run.statistics,
         "committed": run.stats.committed,
     }))
 }

@@ -9,21 +9,10 @@ pub(crate) const CONFIDENCE: f64 = 0.95;
 
 /// For each result: its `mean`, the `half_width` of its Student-t interval (null from a single run),
 /// and the `count` of runs in which it was a number. Those inside another are named like `a.b[0]`.
-pub(crate) fn intervals(runs: &[&Value]) -> Table {
+pub(crate) fn intervals(runs: impl IntoIterator<Item = Value>) -> Table {
     let mut samples = Table::new();
     for run in runs {
-        let mut figures = Table::new();
-        match run {
-            Value::Object(fields) => {
-                // A result at the top keeps its name, whatever else would have it.
-                let is_flat = |value: &Value| !value.is_object() && !value.is_array();
-                figures.extend(fields.clone().into_iter().filter(|(_, value)| is_flat(value)));
-                let nested = fields.iter().filter(|(_, value)| !is_flat(value));
-                nested.for_each(|(name, value)| flatten(name.clone(), value, &mut figures));
-            }
-            other => flatten("value".into(), other, &mut figures),
-        }
-        for (name, value) in figures {
+        for (name, value) in flat(&run) {
             let sample =
                 samples.entry(name).or_insert(json!([])).as_array_mut().expect("it was made an array");
             sample.extend(value.as_f64().or(value.as_bool().map(f64::from)).map(Value::from));
@@ -33,6 +22,23 @@ pub(crate) fn intervals(runs: &[&Value]) -> Table {
         sample.as_array().into_iter().flatten().filter_map(Value::as_f64).collect::<Vec<_>>()
     };
     samples.into_iter().map(|(name, sample)| (name, interval(&numbers(&sample)))).collect()
+}
+
+/// One run's results by those names.
+pub(crate) fn flat(results: &Value) -> Table {
+    let mut figures = Table::new();
+    match results {
+        Value::Null => {}
+        Value::Object(fields) => {
+            // A result at the top keeps its name, whatever else would have it.
+            let is_flat = |value: &Value| !value.is_object() && !value.is_array();
+            figures.extend(fields.clone().into_iter().filter(|(_, value)| is_flat(value)));
+            let nested = fields.iter().filter(|(_, value)| !is_flat(value));
+            nested.for_each(|(name, value)| flatten(name.clone(), value, &mut figures));
+        }
+        other => flatten("value".into(), other, &mut figures),
+    }
+    figures
 }
 
 fn flatten(mut name: String, value: &Value, figures: &mut Table) {
@@ -93,7 +99,7 @@ mod tests {
             "rare": once(3.0), "name": none, "never": none, "a.b": fixed(0.1), "flag": fixed(1.0),
             "a.b'": fixed(2.0), "a.c[0]": fixed(5.0), "a.c[1]": once(6.0),
         });
-        assert_eq!(Value::from(intervals(&[&runs[0], &runs[1]])), expected);
-        assert_eq!(Value::from(intervals(&[&json!(4), &json!(4)])), json!({"value": fixed(4.0)}));
+        assert_eq!(Value::from(intervals(runs)), expected);
+        assert_eq!(Value::from(intervals([json!(4), json!(4)])), json!({"value": fixed(4.0)}));
     }
 }

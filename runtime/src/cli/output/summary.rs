@@ -2,13 +2,25 @@
 
 use serde_json::Value;
 
+use super::sweep;
+
 type Row = (String, String);
+
+/// A sweep's table is cut into parts of at most this many columns of text.
+const WIDTH: usize = 110;
 
 pub(crate) fn of(run: &Value) -> String {
     let (model, seed) = (figure(&run["model"]), &run["config"]["seed"]);
+    if let Some(points) = run["sweep"].as_array() {
+        return of_sweep(run, points);
+    }
     let title = format!("{model}, seed {seed}, {}", machine(run));
     let sections = match run.get("replications") {
-        None => vec![(title, engine_rows(run)), ("results".into(), result_rows(&run["results"]))],
+        None => vec![
+            (title, engine_rows(run)),
+            ("results".into(), result_rows(&run["results"])),
+            ("statistics".into(), statistic_rows(&run["statistics"])),
+        ],
         Some(all) => {
             let mut first = run.clone();
             first["end_reason"] = all["runs"][0]["end_reason"].clone();
@@ -23,6 +35,94 @@ pub(crate) fn of(run: &Value) -> String {
         text.extend(rows.iter().map(|(label, value)| format!("  {label:width$}  {value}\n")));
     }
     text
+}
+
+fn of_sweep(run: &Value, points: &[Value]) -> String {
+    let (model, seed) = (figure(&run["model"]), &run["config"]["seed"]);
+    let mut text = match run["config"]["replications"].as_u64() {
+        Some(count @ 2..) => {
+            format!("{model}, {count} seeds from {seed} up: mean and 95% confidence interval\n")
+        }
+        _ => format!("{model}, seed {seed}\n"),
+    };
+    let pad = |column: Vec<String>| {
+        let width = column.iter().map(|cell| cell.chars().count()).max().unwrap_or(0);
+        column.iter().map(|cell| format!("  {cell:width$}")).collect::<Vec<_>>()
+    };
+    let join = |rows: &mut Vec<String>, column: &[String]| {
+        rows.iter_mut().zip(column).for_each(|(row, cell)| *row += cell)
+    };
+    let (columns, swept) = sweep_columns(points);
+    let (mut columns, mut lead) = (columns.into_iter().map(pad), vec![String::new(); points.len() + 1]);
+    columns.by_ref().take(swept).for_each(|column| join(&mut lead, &column));
+    let mut parts = vec![lead.clone()];
+    for column in columns {
+        let last = &parts[parts.len() - 1];
+        if *last != lead && last[0].chars().count() + column[0].chars().count() > WIDTH {
+            parts.push(lead.clone());
+        }
+        parts.last_mut().into_iter().for_each(|rows| join(rows, &column));
+    }
+    let lines =
+        |rows: &Vec<String>| rows.iter().map(|row| format!("{}\n", row.trim_end())).collect::<String>();
+    text += &parts.iter().map(lines).collect::<Vec<_>>().join("\n");
+    for point in points {
+        text.extend(sweep::trouble(point).map(|trouble| format!("{}: {trouble}\n", point_name(point, 0))));
+    }
+    text
+}
+
+/// Each under its heading, and how many of them hold the values that are swept.
+pub(crate) fn sweep_columns(points: &[Value]) -> (Vec<Vec<String>>, usize) {
+    let column = |heading: &str, cell: &dyn Fn(&Value) -> String| {
+        [heading.to_owned()].into_iter().chain(points.iter().map(cell)).collect()
+    };
+    let keys = points[0]["values"].as_object().into_iter().flat_map(|values| values.keys());
+    let mut columns: Vec<Vec<String>> =
+        keys.map(|key| column(key, &|point| plain(&point["values"][key]))).collect();
+    let swept = columns.len();
+    for (kind, name) in sweep::headlines(points) {
+        columns.push(column(name, &|point| interval(&point[kind][name]).unwrap_or("-".into())));
+    }
+    (columns, swept)
+}
+
+/// Such as "load=0.3, k=4", without the first `skipped` values.
+pub(crate) fn point_name(point: &Value, skipped: usize) -> String {
+    let values = point["values"].as_object().into_iter().flatten().skip(skipped);
+    values.map(|(key, value)| format!("{key}={}", plain(value))).collect::<Vec<_>>().join(", ")
+}
+
+/// A JSON value as text, with no quotes around a string.
+pub(crate) fn plain(value: &Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
+}
+
+pub(crate) fn interval(interval: &Value) -> Option<String> {
+    let mean = figure(Some(&interval["mean"]).filter(|mean| mean.is_number())?);
+    Some(
+        interval["half_width"]
+            .as_f64()
+            .map_or(mean.clone(), |half| format!("{mean} ± {}", significant(half, 3))),
+    )
+}
+
+/// One row for each statistic, with all its figures.
+pub(crate) fn statistic_rows(statistics: &Value) -> Vec<Row> {
+    let describe = |figures: &Value| {
+        let part = |(name, value): (&String, &Value)| match (&**name, value.as_f64()) {
+            ("count", _) => figure(value),
+            (_, Some(real)) if value.is_f64() => format!("{name} {}", significant(real, 4)),
+            _ => format!("{name} {}", figure(value)),
+        };
+        figures.as_object().into_iter().flatten().map(part).collect::<Vec<_>>().join(", ")
+    };
+    statistics
+        .as_object()
+        .into_iter()
+        .flatten()
+        .map(|(name, figures)| (name.clone(), describe(figures)))
+        .collect()
 }
 
 fn running_on(count: u64, noun: &str) -> String {
@@ -140,6 +240,9 @@ fn engine_rows(run: &Value) -> Vec<Row> {
         row("final frequencies", format!("{} MHz{modelled}", each.join(" ")));
     }
     row("digest", show("digest"));
+    if run.get("saved").is_some() {
+        row("saved", format!("in {}, for --resume", show("saved")));
+    }
     rows
 }
 
@@ -158,17 +261,14 @@ fn replication_section(run: &Value, all: &Value) -> (String, Vec<Row>) {
             false => format!("{}, from seed {} up", all["count"], run["config"]["seed"]),
         },
     )];
-    for (name, interval) in all["results"].as_object().into_iter().flatten() {
-        let mut text = figure(&interval["mean"]);
-        if let Some(half_width) = interval["half_width"].as_f64() {
-            text += &format!(" ± {}", significant(half_width, 3));
-        }
-        if interval["count"] == 0 {
-            text = "not a finite number in any of them".into();
-        } else if interval["count"] != all["count"] {
-            text += &format!(" (defined in {} of them)", interval["count"]);
-        }
-        rows.push((name.clone(), text));
+    for (kind, name) in sweep::headlines(std::slice::from_ref(all)) {
+        let (found, count) = (&all[kind][name], &all[kind][name]["count"]);
+        let text = match interval(found) {
+            None => "not a finite number in any of them".into(),
+            Some(text) if *count != all["count"] => format!("{text} (defined in {count} of them)"),
+            Some(text) => text,
+        };
+        rows.push((name.to_owned(), text));
     }
     let percent = 100.0 * all["confidence"].as_f64().unwrap_or(f64::NAN);
     (format!("results: mean and {percent:.0}% confidence interval"), rows)

@@ -25,7 +25,7 @@ pub(crate) fn write(out: &mut dyn Write, run: &Value, insight: &Insight) -> io::
     let records = cores
         .into_iter()
         .map(|core| json!({"ph": "M", "name": "thread_name", "tid": track(core), "args": {"name": format!("core {core}")}}))
-        .chain(spans().map(record))
+        .chain(spans().map(|span| record(span, insight)))
         .chain(cuts.clone().map(|last| {
             json!({"ph": "i", "s": "t", "name": "trace limit", "cat": "limit", "tid": track(last.core), "ts": micros(last.end_ns)})
         }))
@@ -50,9 +50,9 @@ fn micros(nanos: u64) -> f64 {
     nanos as f64 / 1e3
 }
 
-fn record(span: &Span) -> Value {
+fn record(span: &Span, insight: &Insight) -> Value {
     let (category, name) = match span.kind {
-        SpanKind::Event => ("event", format!("LP {}", span.lp)),
+        SpanKind::Event => ("event", insight.name(span.lp)),
         SpanKind::Preemption(Trigger::Tick) => ("preemption", "preemption: tick".into()),
         SpanKind::Preemption(Trigger::Doorbell) => ("preemption", "preemption: doorbell".into()),
         SpanKind::Preemption(Trigger::PlatformReturn) => ("preemption", "preemption: platform return".into()),

@@ -4,6 +4,7 @@ use super::facts::Facts;
 use super::svg::{self, Axis, Ink, Scale, Series};
 use super::text::{bytes, number, percent, seconds};
 use crate::cli::output::summary::time_shares;
+use crate::cli::program::clip;
 use crate::model::insight::{Sample, WorkerInsight};
 
 /// Rates are taken over about this many intervals, since events commit in bursts.
@@ -130,10 +131,15 @@ fn preemptions(facts: &Facts<'_>) -> Option<String> {
 }
 
 fn culprits(facts: &Facts<'_>) -> Option<String> {
-    let (labels, data): (Vec<String>, Vec<f64>) =
-        facts.culprits(CULPRITS).into_iter().map(|(lp, count)| (lp.to_string(), count as f64)).unzip();
-    // Every bar here needs its label, so long LP numbers leave room for fewer.
-    let shown = labels.len().min(290 / (labels.iter().map(String::len).max()? * 6 + 5));
+    let (labels, data): (Vec<String>, Vec<f64>) = facts
+        .culprits(CULPRITS)
+        .into_iter()
+        .map(|(lp, count)| {
+            (facts.insight.names.get(&lp).map_or(lp.to_string(), |name| clip(name.clone(), 20)), count as f64)
+        })
+        .unzip();
+    // Every bar here needs its label, so long ones leave room for fewer.
+    let shown = labels.len().min(290 / (labels.iter().map(|label| label.chars().count()).max()? * 6 + 5));
     let series = Series { name: "rollbacks caused", ink: Ink::Wasted, data: data[..shown].into() };
     svg::bars(&[series], &labels[..shown], "LP", COUNT)
 }

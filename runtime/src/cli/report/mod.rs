@@ -3,18 +3,21 @@
 mod advice;
 mod charts;
 mod facts;
+mod points;
 mod svg;
 #[cfg(test)]
 mod tests;
 mod text;
 
 use std::io::{self, Write};
+use std::slice::from_ref;
 
 use serde_json::Value;
 
 use self::facts::Facts;
 use self::text::{bytes, counted, escape, number, percent, seconds};
-use crate::cli::output::summary::way_of_running;
+use crate::cli::output::summary::{interval, plain, statistic_rows, way_of_running};
+use crate::cli::output::sweep::{Place, headlines};
 use crate::model::insight::Insight;
 
 const STYLE: &str = include_str!("style.css");
@@ -24,9 +27,14 @@ pub(super) fn write(out: &mut dyn Write, run: &Value, insight: &Insight) -> io::
     let facts = Facts { run, insight };
     let (model, version) = (escape(&plain(&run["model"])), escape(&plain(&run["version"])));
     let basis = if facts.is_modelled() { "modelled" } else { "measured" };
-    let (summary, tiles, advice, charts) =
-        (summary(&facts), tiles(&facts), advice(&facts), charts::all(&facts));
-    let (results, config) = (table(&run["results"]), table(&run["config"]));
+    let config = format!("<section><h2>Configuration</h2>{}</section>", table(&run["config"]));
+    let (summary, body) = match run["sweep"].as_array() {
+        Some(points) => (
+            format!("A sweep of {}.", counted(points.len(), "point")),
+            format!("{}<div class=\"tables\">{config}</div>", points::section(points)),
+        ),
+        None => (summary(&facts), one_run(&facts, &config)),
+    };
     let json = escape(&format!("{run:#}"));
     write!(
         out,
@@ -42,14 +50,7 @@ pub(super) fn write(out: &mut dyn Write, run: &Value, insight: &Insight) -> io::
 </head>
 <body>
 <header><h1>{model}</h1><span class="badge {basis}">{basis}</span><p>{summary}</p></header>
-<dl class="tiles">{tiles}</dl>
-<section class="advice"><h2>What to change</h2><ul>{advice}</ul></section>
-<div class="charts">
-{charts}</div>
-<div class="tables">
-<section><h2>The model's results</h2>{results}</section>
-<section><h2>Configuration</h2>{config}</section>
-</div>
+{body}
 <details><summary>The run as JSON</summary><pre>{json}</pre></details>
 <footer>tickwarp {version}</footer>
 </body>
@@ -58,9 +59,33 @@ pub(super) fn write(out: &mut dyn Write, run: &Value, insight: &Insight) -> io::
     )
 }
 
-/// A JSON value as text, with no quotes around a string.
-fn plain(value: &Value) -> String {
-    value.as_str().map_or_else(|| value.to_string(), str::to_owned)
+fn one_run(facts: &Facts<'_>, config: &str) -> String {
+    let (run, tiles, advice, charts) = (facts.run, tiles(facts), advice(facts), charts::all(facts));
+    let mut sections = vec![("The model's results", run["results"].clone())];
+    sections.push(("Statistics", statistic_rows(&run["statistics"]).into_iter().collect()));
+    if let Some(all) = run.get("replications") {
+        let row = |(kind, name): Place| Some((name.to_owned(), interval(&all[kind][name])?));
+        sections.push((
+            "Over the replications: mean and 95% confidence interval",
+            headlines(from_ref(all)).into_iter().filter_map(row).collect(),
+        ));
+    }
+    let is_shown = |(index, (_, rows)): &(usize, (&str, Value))| {
+        *index == 0 || rows.as_object().is_some_and(|rows| !rows.is_empty())
+    };
+    let section = |(_, (title, rows)): (usize, (&str, Value))| {
+        format!("<section><h2>{title}</h2>{}</section>\n", table(&rows))
+    };
+    let sections: String = sections.into_iter().enumerate().filter(is_shown).map(section).collect();
+    format!(
+        r#"<dl class="tiles">{tiles}</dl>
+<section class="advice"><h2>What to change</h2><ul>{advice}</ul></section>
+<div class="charts">
+{charts}</div>
+<div class="tables">
+{sections}{config}
+</div>"#
+    )
 }
 
 fn summary(facts: &Facts<'_>) -> String {

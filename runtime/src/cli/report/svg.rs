@@ -1,5 +1,7 @@
 //! Line and bar charts as inline SVG. Colours come from the page's style sheet.
 
+use super::text::escape;
+
 const WIDTH: f64 = 360.0;
 const HEIGHT: f64 = 176.0;
 const LEFT: f64 = 54.0;
@@ -36,8 +38,10 @@ pub(super) struct Series<T> {
     pub data: Vec<T>,
 }
 
-/// A scale from 0 to a round number.
+/// A scale between round numbers.
 pub(super) struct Axis {
+    /// Where it starts, in steps from 0.
+    first: f64,
     step: f64,
     steps: u32,
     unit: Unit,
@@ -51,6 +55,14 @@ impl Axis {
         Self::stepped(most, step.unwrap_or(10.0 * power), unit)
     }
 
+    /// It holds 0 too.
+    fn spanning(least: f64, most: f64, unit: Unit) -> Self {
+        let (least, most) = (least.min(0.0), most.max(0.0));
+        let step = Self::decimal(most - least, unit).step;
+        let first = (least / step).floor();
+        Self { first, ..Self::stepped(most - first * step, step, unit) }
+    }
+
     /// For what is counted, where no step is below 1.
     pub fn whole(most: f64, unit: Unit) -> Self {
         Self::stepped(most, Self::decimal(most, unit).step.max(1.0), unit)
@@ -62,11 +74,11 @@ impl Axis {
     }
 
     fn stepped(most: f64, step: f64, unit: Unit) -> Self {
-        Self { step, steps: ((most / step - 1e-9).ceil() as u32).clamp(1, 6), unit }
+        Self { first: 0.0, step, steps: ((most / step - 1e-9).ceil() as u32).clamp(1, 6), unit }
     }
 
     fn share(&self, value: f64) -> f64 {
-        (value / self.step / f64::from(self.steps)).clamp(0.0, 1.0)
+        ((value / self.step - self.first) / f64::from(self.steps)).clamp(0.0, 1.0)
     }
 
     fn x(&self, value: f64) -> f64 {
@@ -78,7 +90,7 @@ impl Axis {
     }
 
     fn ticks(&self) -> impl Iterator<Item = f64> {
-        (0..=self.steps).map(|index| f64::from(index) * self.step)
+        (0..=self.steps).map(|index| (self.first + f64::from(index)) * self.step)
     }
 }
 
@@ -103,7 +115,7 @@ pub(super) fn lines(
             line.data.iter().map(|&(x, y)| format!("{:.1},{:.1} ", across.x(x), up.y(y))).collect();
         marks += &format!(r#"<polyline class="{}" points="{path}"/>"#, line.ink.class());
     }
-    Some(frame(&series, &up, caption, &marks))
+    Some(frame(&key_of(&series), &up, caption, &marks))
 }
 
 /// Stacks the series, with one column for each label. `None` if all are zero.
@@ -139,18 +151,69 @@ pub(super) fn bars(series: &[Series<f64>], labels: &[String], caption: &str, up:
             marks += &shape(part.ink, &path, part.name);
         }
     }
-    Some(frame(series, &up, caption, &marks))
+    Some(frame(&key_of(series), &up, caption, &marks))
+}
+
+/// Means with the half-widths of their intervals, each at the mark with its index.
+pub(super) struct Curve {
+    pub name: String,
+    pub points: Vec<(usize, f64, f64)>,
+}
+
+/// They stay distinct under the common kinds of colour blindness.
+pub(super) const CURVE_CLASSES: [&str; 6] = ["useful", "wasted", "third", "fourth", "plain", "sixth"];
+
+/// Each mark has its place across, from 0 to 1, and its label. `None` if there is no point.
+pub(super) fn curves(curves: &[Curve], marks: &[(f64, String)], caption: &str, unit: Unit) -> Option<String> {
+    let ends = || {
+        curves.iter().flat_map(|curve| &curve.points).flat_map(|&(_, mean, half)| [mean - half, mean + half])
+    };
+    let up = Axis::spanning(ends().reduce(f64::min)?, ends().reduce(f64::max)?, unit);
+    let x = |mark: usize| LEFT + 12.0 + (RIGHT - LEFT - 24.0) * marks[mark].0;
+    let (mut drawn, mut taken) = (String::new(), Vec::<(f64, f64)>::new());
+    for (mark, (_, label)) in marks.iter().enumerate() {
+        let reach = label.chars().count() as f64 * 3.0 + 2.0;
+        if taken.iter().all(|(other, other_reach)| (x(mark) - other).abs() >= reach + other_reach) {
+            taken.push((x(mark), reach));
+            drawn += &label_below(x(mark), label);
+        }
+    }
+    for (curve, class) in curves.iter().zip(CURVE_CLASSES) {
+        let mut points = curve.points.clone();
+        points.sort_by(|one, other| x(one.0).total_cmp(&x(other.0)));
+        let path: String =
+            points.iter().map(|&(mark, mean, _)| format!("{:.1},{:.1} ", x(mark), up.y(mean))).collect();
+        drawn += &format!(r#"<polyline class="{class}" points="{path}"/>"#);
+        for (mark, mean, half) in points {
+            let (x, y, low, high) = (x(mark), up.y(mean), up.y(mean - half), up.y(mean + half));
+            let tip = escape(&format!("{}: {}", marks[mark].1, unit(mean)));
+            drawn += &format!(
+                r#"<path class="{class}" d="M{:.1} {low:.1}V{high:.1}h1V{low:.1}zM{:.1} {:.1}h5v5h-5z"><title>{tip}</title></path>"#,
+                x - 0.5,
+                x - 2.5,
+                y - 2.5
+            );
+        }
+    }
+    let key: Vec<(&str, &str)> =
+        CURVE_CLASSES.into_iter().zip(curves.iter().map(|curve| &*curve.name)).collect();
+    Some(frame(&key, &up, caption, &drawn))
 }
 
 fn shape(ink: Ink, path: &str, tip: &str) -> String {
-    format!(r#"<path class="{}" d="{path}"><title>{tip}</title></path>"#, ink.class())
+    format!(r#"<path class="{}" d="{path}"><title>{}</title></path>"#, ink.class(), escape(tip))
 }
 
 fn label_below(x: f64, label: &str) -> String {
-    format!(r#"<text x="{x:.1}" y="{}">{label}</text>"#, BOTTOM + 17.0)
+    format!(r#"<text x="{x:.1}" y="{}">{}</text>"#, BOTTOM + 17.0, escape(label))
 }
 
-fn frame<T>(series: &[Series<T>], up: &Axis, caption: &str, marks: &str) -> String {
+fn key_of<T>(series: &[Series<T>]) -> Vec<(&str, &str)> {
+    series.iter().map(|one| (one.ink.class(), one.name)).collect()
+}
+
+/// `key` has the class and the name of each series.
+fn frame(key: &[(&str, &str)], up: &Axis, caption: &str, marks: &str) -> String {
     let rule = |tick: f64| {
         let (y, label) = (up.y(tick), (up.unit)(tick));
         format!(
@@ -160,11 +223,12 @@ fn frame<T>(series: &[Series<T>], up: &Axis, caption: &str, marks: &str) -> Stri
         )
     };
     let grid: String = up.ticks().map(rule).collect();
-    let key: String = series
+    let (names, caption) =
+        (escape(&key.iter().map(|(_, name)| *name).collect::<Vec<_>>().join(" and ")), escape(caption));
+    let key: String = key
         .iter()
-        .map(|one| format!(r#"<span><i class="{}"></i>{}</span>"#, one.ink.class(), one.name))
+        .map(|(class, name)| format!(r#"<span><i class="{class}"></i>{}</span>"#, escape(name)))
         .collect();
-    let names = series.iter().map(|one| one.name).collect::<Vec<_>>().join(" and ");
     format!(
         r#"<p class="key">{key}</p><svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{names} by {caption}">{grid}{marks}<text x="{}" y="{}">{caption}</text></svg>"#,
         (LEFT + RIGHT) / 2.0,

@@ -28,7 +28,7 @@ fn scaled(mut value: f64, step: f64, units: &[&str]) -> String {
 }
 
 pub(super) fn number(value: f64) -> String {
-    scaled(value, 1e3, &["", "k", "M", "G", "T"])
+    format!("{}{}", if value < 0.0 { "-" } else { "" }, scaled(value.abs(), 1e3, &["", "k", "M", "G", "T"]))
 }
 
 pub(super) fn bytes(value: f64) -> String {

@@ -1,6 +1,7 @@
 //! The ways to run a plan.
 
 pub(crate) mod auto;
+mod handout;
 mod host;
 mod modelled_host;
 mod pool;

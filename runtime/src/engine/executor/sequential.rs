@@ -4,20 +4,24 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use crate::basics::error::Error;
-use crate::basics::event::{Event, Key};
+use crate::basics::event::Event;
 use crate::basics::stats::Stats;
+use crate::engine::cut::Mark;
 use crate::engine::flight::{Core, InOrder, Stop};
 use crate::engine::memory::Memory;
 use crate::engine::observer::Observer;
 use crate::engine::plan::Plan;
 use crate::engine::queue::Queue;
+use crate::engine::sitting::{Effort, Sitting};
+use crate::engine::snapshot::Snapshot;
 use crate::machine::hints::advise_huge_pages;
 use crate::machine::task::{Enlistment, Fibers, Watch, discard};
 use crate::model::Context;
 use crate::model::Model;
 use crate::model::conduct::Conduct;
-use crate::model::insight::{Insight, Sample, WorkerInsight};
-use crate::model::outcome::{EndReason, Outcome, Output};
+use crate::model::insight::{Sample, WorkerInsight};
+use crate::model::outcome::Output;
+use crate::model::statistics::Accounts;
 use crate::policy::partition::Profile;
 
 /// How often the clock, the interrupt flag and the memory limit are looked at.
@@ -25,7 +29,7 @@ const CHECK_PERIOD: Duration = Duration::from_millis(1);
 
 struct Run<M: Model> {
     plan: Plan<M>,
-    cores: Vec<Core<M::State>>,
+    cores: Vec<Core<M>>,
     queue: Queue<M::Event>,
     cx: Context<M>,
     observer: Observer,
@@ -33,16 +37,19 @@ struct Run<M: Model> {
     profile: Option<Profile>,
     stopped: bool,
     stats: Stats,
+    /// What earlier sittings came to.
+    start: (Mark, Accounts),
 }
 
-pub(crate) fn run<M: Model>(plan: Plan<M>, observer: Observer) -> Result<Outcome<M::State>, Error> {
+pub(crate) fn run<M: Model>(plan: Plan<M>, observer: Observer) -> Result<Sitting<M>, Error> {
     let _enlistment = Enlistment::new()?;
     let mut fibers = Fibers::new(plan.settings.stack_size)?;
     let mut run = Run {
         memory: Memory::new(plan.rules.memory_limit, 0),
-        cores: Vec::with_capacity(plan.rules.lps),
+        cores: Vec::new(),
         queue: Queue::new(),
-        cx: Context::new(plan.rules),
+        cx: Context::keeping_accounts(plan.rules, plan.settings.warmup),
+        start: (Mark::default(), Accounts::new(plan.settings.warmup)),
         profile: plan
             .settings
             .record_profile
@@ -56,7 +63,7 @@ pub(crate) fn run<M: Model>(plan: Plan<M>, observer: Observer) -> Result<Outcome
     };
     let ending = run.guarded(&mut fibers, Run::initialise).and_then(|()| run.run_to_end(&mut fibers));
     match ending {
-        Ok(reason) => run.into_outcome(reason),
+        Ok(is_interrupted) => run.into_sitting(is_interrupted),
         Err(error) => {
             // A state that a panic left halfway may well panic again.
             run.cores.into_iter().for_each(discard);
@@ -78,28 +85,37 @@ impl<M: Model> Run<M> {
     }
 
     fn initialise(&mut self) -> Result<(), Error> {
+        if let Some(snapshot) = self.plan.take_start(&|_| true, &self.memory)? {
+            (self.cores, self.queue) = (snapshot.cores, Queue::of(snapshot.events, None));
+            (self.cx.now, self.start) = (snapshot.mark.time, (snapshot.mark, snapshot.accounts));
+            return Ok(());
+        }
+        self.cores.reserve_exact(self.plan.rules.lps);
         advise_huge_pages(&self.cores);
         // As in a parallel run, nothing is emitted unless every `init` succeeds.
-        let sink = self.observer.on_output.take();
+        let mut output = Vec::new();
         for lp in 0..self.plan.rules.lps as u32 {
             self.cores.push(self.plan.init_lp(lp, &mut self.cx));
-            self.stopped |= apply_effects(&mut self.cx, &mut self.queue, &mut self.observer)?;
+            self.stopped |= apply_effects(&mut self.cx, &mut self.queue, |line| {
+                output.push(line);
+                Ok(())
+            })?;
             self.memory.check()?;
         }
-        self.observer.on_output = sink;
-        std::mem::take(&mut self.observer.output).into_iter().try_for_each(|line| self.observer.emit(line))
+        output.into_iter().try_for_each(|line| self.observer.emit(&line))
     }
 
-    fn run_to_end(&mut self, fibers: &mut Fibers) -> Result<EndReason, Error> {
+    /// Returns true if it was interrupted.
+    fn run_to_end(&mut self, fibers: &mut Fibers) -> Result<bool, Error> {
         let start = Instant::now();
         let (mut stride, mut last_check) = (1, start);
         let ending = loop {
             if self.stopped {
-                break EndReason::Stopped;
+                break false;
             } else if self.observer.interrupt.load(Relaxed) {
-                break EndReason::Interrupted;
-            } else if self.queue.len() == 0 {
-                break if self.cx.reached_end { EndReason::EndTime } else { EndReason::Drained };
+                break true;
+            } else if !self.queue.first().is_some_and(|first| first.is_before(&self.plan.end())) {
+                break false;
             }
             self.run_events(stride, fibers)?;
             self.memory.check()?;
@@ -132,20 +148,20 @@ impl<M: Model> Run<M> {
             if let Some(profile) = profile {
                 profile.count(cx.sender, cx.lp);
             }
-            match apply_effects(cx, queue, observer) {
+            match apply_effects(cx, queue, |line| observer.emit(&line)) {
                 Ok(false) => return stats.committed < last,
                 ended => stopped = ended,
             }
             false
         };
         let events = InOrder { model: &*plan.model, cores, queue, cx };
-        match events.run::<false>(&Key::NEVER, (fibers, Watch::NEVER), after) {
+        match events.run::<false>(&plan.end(), (fibers, Watch::NEVER), after) {
             Stop::Broken { error, .. } => Err(error.expect("no watch was set")),
             _ => stopped.map(|stopped| self.stopped = stopped),
         }
     }
 
-    fn into_outcome(mut self, end_reason: EndReason) -> Result<Outcome<M::State>, Error> {
+    fn into_sitting(mut self, is_interrupted: bool) -> Result<Sitting<M>, Error> {
         if let Some(profile) = self.profile.take() {
             profile.save()?;
         }
@@ -158,19 +174,20 @@ impl<M: Model> Run<M> {
             grain_ns,
             ..WorkerInsight::default()
         };
-        Ok(Outcome {
-            states: self.cores.into_iter().map(|core| core.state).collect(),
-            output: self.observer.output,
-            end_reason,
-            time: if end_reason == EndReason::EndTime { self.plan.rules.until } else { self.cx.now },
-            conduct: Conduct::sequential(&stats),
-            stats,
-            insight: self.observer.timeline.map(|timeline| Insight {
-                timeline,
-                workers: vec![worker],
-                save_ns: 0.0,
-            }),
-        })
+        let (start, mut accounts) = self.start;
+        accounts.append(self.cx.take_accounts());
+        let (committed, reached_end) =
+            (start.committed + stats.committed, start.reached_end || self.cx.reached_end);
+        let snapshot = Snapshot {
+            cores: self.cores,
+            events: if self.plan.origin.is_some() { self.queue.into_events() } else { Vec::new() },
+            mark: Mark { committed, time: self.cx.now, reached_end },
+            accounts,
+            is_stopped: self.stopped,
+        };
+        let conduct = Conduct::sequential(&stats);
+        let effort = Effort::new(stats, conduct, &mut self.observer, vec![worker], 0.0);
+        Ok(Sitting { snapshot, is_interrupted, observer: self.observer, effort })
     }
 }
 
@@ -179,17 +196,20 @@ impl<M: Model> Run<M> {
 fn apply_effects<M: Model>(
     cx: &mut Context<M>,
     queue: &mut Queue<M::Event>,
-    observer: &mut Observer,
+    emit: impl FnMut(Output) -> Result<(), Error>,
 ) -> Result<bool, Error> {
     while let Some(event) = cx.sends.pop().map(Event::word_by_word) {
         queue.push(event);
     }
-    if cx.extras.is_some() { apply_extras(cx, observer) } else { Ok(false) }
+    if cx.extras.is_some() { apply_extras(cx, emit) } else { Ok(false) }
 }
 
 #[cold]
-fn apply_extras<M: Model>(cx: &mut Context<M>, observer: &mut Observer) -> Result<bool, Error> {
+fn apply_extras<M: Model>(
+    cx: &mut Context<M>,
+    emit: impl FnMut(Output) -> Result<(), Error>,
+) -> Result<bool, Error> {
     let (extras, time, lp) = (cx.take_extras()?, cx.now, cx.lp());
-    extras.output.into_iter().try_for_each(|text| observer.emit(Output { time, lp, text }))?;
+    extras.output.into_iter().map(|text| Output { time, lp, text }).try_for_each(emit)?;
     Ok(extras.stop)
 }

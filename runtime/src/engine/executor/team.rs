@@ -5,14 +5,17 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use crossbeam_utils::CachePadded;
 
+use super::handout::{Handout, pending_events};
 use crate::basics::error::Error;
 use crate::basics::settings::{Partition, Preempt, Settings};
 use crate::basics::stats::Stats;
 use crate::basics::sync::lock;
-use crate::engine::cut::Shard;
+use crate::engine::cut::{Mark, Shard};
 use crate::engine::gvt::End;
 use crate::engine::observer::Observer;
 use crate::engine::plan::Plan;
+use crate::engine::sitting::{Effort, Sitting};
+use crate::engine::snapshot::Snapshot;
 use crate::engine::worker::crew::{self, Crew};
 use crate::engine::worker::{
     Blueprint, Layout, Link, Platform, Port, Rank, Remains, Signals, Style, Worker, controller, processor,
@@ -21,8 +24,7 @@ use crate::engine::worker::{
 use crate::machine::task::{Coroutine, Fibers, describe_panic};
 use crate::model::Model;
 use crate::model::conduct::{Conduct, Spent, Way};
-use crate::model::insight::Insight;
-use crate::model::outcome::{EndReason, Outcome};
+use crate::model::statistics::Accounts;
 use crate::policy::calibration::Calibration;
 use crate::policy::partition::Placement;
 use crate::policy::preempt::Policy;
@@ -52,16 +54,23 @@ pub(crate) struct Team<M: Model> {
     /// Each is built by its first core, so that its memory is near that core and apart from the others'.
     workers: Vec<CachePadded<OnceLock<Mutex<Crew<M>>>>>,
     ports: Vec<Port<M>>,
+    /// What an earlier sitting left.
+    pub(super) handout: Option<Arc<Handout<M>>>,
 }
 
 impl<M: Model> Team<M> {
-    pub fn new(blueprint: Arc<Blueprint<M>>, observer: Observer, link: Option<Link<M::Event>>) -> Self {
+    pub fn new(
+        blueprint: Arc<Blueprint<M>>,
+        observer: Observer,
+        link: Option<Link<M::Event>>,
+    ) -> Result<Self, Error> {
         let (layout, rank) =
             (Layout::new(&blueprint.plan.settings), link.as_ref().map_or(0, |link| link.rank));
         let workers = rank * layout.workers..(rank + 1) * layout.workers;
-        let lps = workers.map(|worker| blueprint.placement.slots_of(worker).len()).sum();
+        let lps = workers.clone().map(|worker| blueprint.placement.slots_of(worker).len()).sum();
         let memory = blueprint.plan.parallel_memory(1, layout.cores, lps);
-        Self::with_rank(blueprint, Rank::new(layout, memory, observer, link))
+        let handout = Handout::new(&blueprint, workers, &memory)?.map(Arc::new);
+        Ok(Self { handout, ..Self::with_rank(blueprint, Rank::new(layout, memory, observer, link)) })
     }
 
     pub fn with_rank(blueprint: Arc<Blueprint<M>>, rank: Rank<M::Event>) -> Self {
@@ -71,8 +80,14 @@ impl<M: Model> Team<M> {
             rank: Arc::new(rank),
             workers: (0..layout.workers).map(|_| CachePadded::default()).collect(),
             ports: (0..ports).map(|_| Port::new()).collect(),
+            handout: None,
             blueprint,
         }
+    }
+
+    /// How far earlier sittings came.
+    pub fn start(&self) -> Mark {
+        self.handout.as_ref().map_or(Mark::default(), |handout| handout.mark)
     }
 
     /// Runs one stage of a core's life, and turns its failure or panic into that of the rank.
@@ -88,7 +103,16 @@ impl<M: Model> Team<M> {
     pub fn initialise(&self, core: usize, fibers: &mut Fibers) -> Result<(), Error> {
         let Some(place) = self.workers.get(core) else { return Ok(()) };
         let mut worker = Worker::new(core, self.blueprint.clone(), self.rank.clone());
-        worker.initialise(fibers)?;
+        match &self.handout {
+            Some(handout) => {
+                worker.take_over(
+                    handout.take(self.rank.index * self.workers.len() + core),
+                    handout.mark.time,
+                    None,
+                );
+            }
+            None => worker.initialise(fibers)?,
+        }
         place.get_or_init(|| Mutex::new(Crew::new(worker)));
         Ok(())
     }
@@ -131,7 +155,7 @@ impl<M: Model> Team<M> {
     }
 
     /// Once every core has returned: what each worker leaves, in order.
-    pub fn conclude(&mut self, fibers: &mut Fibers) -> Result<Vec<Remains<M::State>>, Error> {
+    pub fn conclude(&mut self, fibers: &mut Fibers) -> Result<Vec<Remains<M>>, Error> {
         let workers = self.take_workers()?.into_iter();
         let (conclude, mut result) =
             (|| workers.map(|mut worker| worker.conclude(fibers)).collect(), Ok(Vec::new()));
@@ -140,13 +164,13 @@ impl<M: Model> Team<M> {
             result = catch_unwind(AssertUnwindSafe(conclude))
         })?
         .resume();
-        let mut remains: Vec<Remains<M::State>> = result.map_err(describe_panic)?;
+        let mut remains: Vec<Remains<M>> = result.map_err(describe_panic)?;
         remains[0].stats.peak_memory_bytes = self.rank.memory.peak();
         Ok(remains)
     }
 
     /// On rank 0: passes on the last of the output, and gives the error that ended the run, if one did.
-    pub fn settle_output<S>(&self, remains: &mut [Remains<S>]) -> Result<(), Error> {
+    pub fn settle_output(&self, remains: &mut [Remains<M>]) -> Result<(), Error> {
         let mut judge = lock(&self.rank.judge);
         judge.emit(remains.iter_mut().flat_map(|worker| std::mem::take(&mut worker.output)).collect());
         let error =
@@ -154,49 +178,36 @@ impl<M: Model> Team<M> {
         error.map_or(Ok(()), Err)
     }
 
-    /// On rank 0: makes the outcome from the remains of all ranks' workers, in order.
+    /// On rank 0: makes the sitting from the remains of all ranks' workers, in order.
     /// `stats` holds what only the executor knows.
-    pub fn assemble(
-        &self,
-        mut remains: Vec<Remains<M::State>>,
-        mut stats: Stats,
-    ) -> Result<Outcome<M::State>, Error> {
+    pub fn assemble(&self, mut remains: Vec<Remains<M>>, mut stats: Stats) -> Result<Sitting<M>, Error> {
         self.settle_output(&mut remains)?;
-        let mut judge = lock(&self.rank.judge);
-        let end_reason = match remains[0].end {
-            Some(End::Finished) if remains.iter().any(|worker| worker.reached_end) => EndReason::EndTime,
-            Some(End::Finished) => EndReason::Drained,
-            Some(End::Halted) => EndReason::Stopped,
-            Some(End::Interrupted) => EndReason::Interrupted,
+        let (Blueprint { plan, placement, .. }, layout) = (&*self.blueprint, self.rank.layout);
+        let (is_stopped, is_interrupted) = match remains[0].end {
             Some(End::OutOfMemory) => return Err(self.rank.memory.exhausted()),
             Some(End::OutputFailed) | None => {
                 return Err(Error::System("internal error: the run ended without a verdict".into()));
             }
+            Some(end) => (end == End::Halted, end == End::Interrupted),
         };
-        let rules = self.blueprint.plan.rules;
-        let last_time = remains.iter().map(|worker| worker.last_time).fold(0.0, f64::max);
-        let (mut states, mut workers) = (Vec::with_capacity(rules.lps), Vec::new());
-        let (layout, mut spent) = (self.rank.layout, Spent::default());
-        let cores = remains.len() / layout.workers * layout.cores;
-        let why = self.blueprint.plan.settings.why_optimistic().unwrap_or(Settings::RANKS_ARE_OPTIMISTIC);
+        let earlier = self.handout.as_ref().map(|handout| handout.accounts.clone());
+        let (mut mark, mut accounts) = (self.start(), earlier.unwrap_or(Accounts::new(plan.settings.warmup)));
+        let events = pending_events(&mut remains, placement)?;
+        let (mut cores, mut workers, mut spent) =
+            (Vec::with_capacity(plan.rules.lps), Vec::new(), Spent::default());
+        let threads = remains.len() / layout.workers * layout.cores;
         for mut worker in remains {
+            worker.advance(&mut mark, &mut accounts);
             spent.add(&worker.spent);
             stats.add(&worker.stats);
-            states.append(&mut worker.states);
+            cores.append(&mut worker.cores);
             workers.extend(worker.insight);
         }
-        Ok(Outcome {
-            states: self.blueprint.placement.unshuffle(states),
-            output: std::mem::take(&mut judge.observer.output),
-            end_reason,
-            time: if end_reason == EndReason::EndTime { rules.until } else { last_time },
-            conduct: Conduct::in_one_way(Way::TimeWarp, cores, &stats, spent, why),
-            stats,
-            insight: judge.observer.timeline.take().map(|timeline| Insight {
-                timeline,
-                workers,
-                save_ns: 0.0,
-            }),
-        })
+        let why = plan.settings.why_optimistic().unwrap_or(Settings::RANKS_ARE_OPTIMISTIC);
+        let conduct = Conduct::in_one_way(Way::TimeWarp, threads, &stats, spent, why);
+        let mut observer = std::mem::take(&mut lock(&self.rank.judge).observer);
+        let effort = Effort::new(stats, conduct, &mut observer, workers, 0.0);
+        let snapshot = Snapshot { cores: placement.unshuffle(cores), events, mark, accounts, is_stopped };
+        Ok(Sitting { snapshot, is_interrupted, observer, effort })
     }
 }

@@ -12,12 +12,12 @@ use crate::basics::settings::{Backend, Preempt};
 use crate::basics::stats::Stats;
 use crate::engine::observer::Observer;
 use crate::engine::plan::Plan;
+use crate::engine::sitting::Sitting;
 use crate::engine::worker::{Link, Platform, Remains, Signals};
 use crate::machine::affinity::{allowed_cpus, pin_to};
 use crate::machine::interrupt::{Source, obstacle};
 use crate::machine::task::{Enlistment, Fibers};
 use crate::model::Model;
-use crate::model::outcome::Outcome;
 use crate::policy::calibration::Calibration;
 use crate::policy::power::RealPower;
 use crate::policy::power::linux::Machine;
@@ -28,7 +28,7 @@ pub(super) const WATCHDOG_PERIOD: Duration = Duration::from_millis(10);
 /// How often mail from other ranks is fetched for workers that are busy with long events.
 const MAIL_PERIOD: Duration = Duration::from_micros(200);
 
-pub(crate) fn run<M: Model>(plan: Plan<M>, observer: Observer) -> Result<Outcome<M::State>, Error> {
+pub(crate) fn run<M: Model>(plan: Plan<M>, observer: Observer) -> Result<Sitting<M>, Error> {
     let seating = Seating::among(allowed_cpus(), plan.settings.cores());
     let mut process = Process::new(plan, observer, None, seating)?;
     let (remains, stats) = process.run(|| Ok(()))?;
@@ -57,7 +57,7 @@ impl Seating {
 }
 
 /// What a rank's workers leave, and the figures that belong to no worker.
-pub(crate) type Leavings<S> = (Vec<Remains<S>>, Stats);
+pub(crate) type Leavings<M> = (Vec<Remains<M>>, Stats);
 
 /// One rank on real threads.
 pub(crate) struct Process<M: Model> {
@@ -95,7 +95,7 @@ impl<M: Model> Process<M> {
         let costs = source.as_ref().map(|source| Calibration::load(source.backend())).transpose()?;
         let threads = Threads::new(plan.settings.cores(), source, seating.is_crowded, link.is_some());
         let placement = place(&plan, link.as_ref().map_or(1, |link| link.ranks))?;
-        let team = Team::new(draw_up(plan, placement, costs, seating.is_crowded), observer, link);
+        let team = Team::new(draw_up(plan, placement, costs, seating.is_crowded), observer, link)?;
         let layout = team.rank.layout;
         let is_controller = (0..layout.cores).map(|core| layout.is_controller(core)).collect();
         let power =
@@ -104,10 +104,7 @@ impl<M: Model> Process<M> {
     }
 
     /// `await_ranks` is called once the LPs are initialised, before the clock starts.
-    pub fn run(
-        &mut self,
-        await_ranks: impl FnOnce() -> Result<(), Error>,
-    ) -> Result<Leavings<M::State>, Error> {
+    pub fn run(&mut self, await_ranks: impl FnOnce() -> Result<(), Error>) -> Result<Leavings<M>, Error> {
         let _enlistment = Enlistment::new()?;
         let mut fibers = Fibers::new(self.team.blueprint.plan.settings.stack_size)?;
         let (starting_gate, mut power) = (RwLock::new(()), self.power.take());

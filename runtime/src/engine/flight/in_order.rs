@@ -2,15 +2,16 @@
 
 use super::core::Core;
 use crate::basics::error::Error;
-use crate::basics::event::{Header, Key};
+use crate::basics::event::{Event, Header, Key};
 use crate::engine::queue::Queue;
 use crate::machine::hints::prefetch;
 use crate::machine::task::{Fibers, Frames, Watch};
+use crate::model::timers::Turn;
 use crate::model::{Context, Model};
 
 pub(crate) struct InOrder<'a, M: Model> {
     pub model: &'a M,
-    pub cores: &'a mut Vec<Core<M::State>>,
+    pub cores: &'a mut Vec<Core<M>>,
     pub queue: &'a mut Queue<M::Event>,
     pub cx: &'a mut Context<M>,
 }
@@ -47,7 +48,7 @@ impl<M: Model> InOrder<'_, M> {
             std::mem::forget(self.cores.swap_remove(place::<SHARD>(&self.queue.next().header)));
         }
         let error = mishap.fault.map(|fault| self.cx.error(fault, self.queue.at_hand()));
-        self.cx.clear_sends();
+        self.cx.forget_effects();
         Stop::Broken { error, has_leaked }
     }
 }
@@ -55,6 +56,15 @@ impl<M: Model> InOrder<'_, M> {
 #[inline(always)]
 fn place<const SHARD: bool>(header: &Header) -> usize {
     (if SHARD { header.attempt } else { header.to }) as usize
+}
+
+/// This only tidies the queue, so no answer depends on when it happens, and no cut need heed it.
+#[inline(never)]
+fn skip<E>(queue: &mut Queue<E>, next_call: Option<Event<E>>, attempt: u32) {
+    queue.drop_next();
+    if let Some(Event { header, payload }) = next_call {
+        queue.push(Event { header: Header { attempt, ..header }, payload });
+    }
 }
 
 /// As a method of the caller's closure, each loop is compiled with its caller. Side by side in one
@@ -76,6 +86,11 @@ impl<M: Model, F: FnMut(&mut Queue<M::Event>, &mut Context<M>) -> bool> Sequel<M
                 prefetch(cores.as_ptr().wrapping_add(place::<SHARD>(upcoming)));
             }
             let core = &mut cores[place::<SHARD>(&event.header)];
+            let Header { sender, order, to, attempt, .. } = event.header;
+            if let Turn::Skip { next_call } = core.take_turn(to, (sender, order), cx.rules.until) {
+                skip(queue, next_call, attempt);
+                continue;
+            }
             cx.begin(&event.header);
             cx.cursor = core.cursor.word_by_word();
             if M::PREEMPTIBLE.anywhere {
@@ -91,7 +106,7 @@ impl<M: Model, F: FnMut(&mut Queue<M::Event>, &mut Context<M>) -> bool> Sequel<M
                 // The handler caught the unwind that was to end it.
                 return false;
             }
-            core.cursor = cx.cursor.word_by_word();
+            core.update(cx);
             queue.drop_next();
             if !self(queue, cx) || cpu.has_grown() {
                 return false;

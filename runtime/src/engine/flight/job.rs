@@ -13,6 +13,7 @@ use crate::basics::event::{Event, Header};
 use crate::basics::stats::Trigger;
 use crate::machine::task::{Cpu, Exit, Fiber, Fibers, Ledger, Watch, handler_fault};
 use crate::model::Model;
+use crate::model::timers::Turn;
 use crate::model::{Context, Rules};
 
 /// What a job has done to its LP's state.
@@ -37,7 +38,7 @@ pub(crate) enum Ran {
 struct Frame<M: Model> {
     cx: Context<M>,
     model: Arc<M>,
-    core: *mut Core<M::State>,
+    core: *mut Core<M>,
     payload: Option<M::Event>,
     /// How the handler ended, if it has just unwound.
     unwound: Option<Fault>,
@@ -130,7 +131,7 @@ impl<M: Model> Job<M> {
         &mut self,
         event: Event<M::Event>,
         lp: u32,
-        core: *mut Core<M::State>,
+        core: *mut Core<M>,
         ledger: *mut Ledger,
         claim: *const AtomicBool,
     ) {
@@ -143,7 +144,7 @@ impl<M: Model> Job<M> {
 
     /// Gives the payload back, to the owner of `core`.
     #[inline]
-    pub(super) fn unload(&mut self, core: *mut Core<M::State>) -> Option<M::Event> {
+    pub(super) fn unload(&mut self, core: *mut Core<M>) -> Option<M::Event> {
         let frame = self.frame();
         assert!(std::mem::replace(&mut frame.core, ptr::null_mut()) == core);
         frame.payload.take()
@@ -288,9 +289,7 @@ impl<M: Model> Job<M> {
 
     /// Drops whatever the handler sent or emitted.
     pub fn forget_effects(&mut self) {
-        let cx = self.context();
-        cx.clear_sends();
-        (cx.extras, cx.reached_end) = (None, false);
+        self.context().forget_effects();
     }
 }
 
@@ -361,16 +360,20 @@ unsafe fn call_handler<M: Model>(frame: *mut Frame<M>) {
     cx.cursor = core.cursor.word_by_word();
     cpu.note_event(cx.lp, cx.now);
     let result = catch_unwind(AssertUnwindSafe(|| {
+        if let Turn::Skip { next_call } = core.take_turn(cx.lp, (cx.sender, cx.order), cx.rules.until) {
+            return cx.stay_silent(next_call);
+        }
         if M::PREEMPTIBLE.anywhere {
             // SAFETY: the model has declared this, and the frames below the handler own nothing.
             unsafe { cpu.open_gate() };
         }
         cpu.check();
         model.handle(&mut core.state, payload, cx);
+        cpu.close_gate(M::PREEMPTIBLE.anywhere);
+        core.update(cx);
     }));
-    cpu.close_gate(M::PREEMPTIBLE.anywhere);
-    core.cursor = cx.cursor.word_by_word();
     if let Err(panic) = result {
+        cpu.close_gate(M::PREEMPTIBLE.anywhere);
         *unwound = Some(handler_fault(panic));
     }
 }

@@ -19,8 +19,8 @@ use crate::model::Model;
 pub(crate) const NO_CHECKPOINT: u32 = u32::MAX;
 
 /// One LP. Jobs point into its core, so it is only ever borrowed shared.
-pub(crate) struct Lp<S> {
-    core: UnsafeCell<ManuallyDrop<Core<S>>>,
+pub(crate) struct Lp<M: Model> {
+    core: UnsafeCell<ManuallyDrop<Core<M>>>,
     /// The time of its last executed event, or 0, and that event's place in the history.
     pub last_time: Cell<u64>,
     pub last_entry: Cell<u64>,
@@ -49,7 +49,7 @@ const HAS_LEDGER: u32 = 1 << 19;
 /// Several jobs may hold the core.
 const PIPELINED: u32 = 1 << 20;
 
-impl<S> Lp<S> {
+impl<M: Model> Lp<M> {
     #[inline]
     fn has(&self, bits: u32) -> bool {
         self.status.get() & bits != 0
@@ -105,7 +105,7 @@ impl<S> Lp<S> {
 
     /// Lets `read` see the core, which must be neither lent nor stale.
     #[inline(always)]
-    pub fn with_core<R>(&self, read: impl FnOnce(&Core<S>) -> R) -> R {
+    pub fn with_core<R>(&self, read: impl FnOnce(&Core<M>) -> R) -> R {
         assert!(!self.has(LENT | STALE));
         // SAFETY: no job holds the core, it is whole, and only a `&mut LpTable` changes it otherwise.
         read(unsafe { &*self.core.get() })
@@ -113,7 +113,7 @@ impl<S> Lp<S> {
 
     /// Unloads a job of this LP that has finished, been abandoned or never started.
     #[inline(always)]
-    pub fn take_back<M: Model<State = S>>(&self, job: &mut Job<M>) -> Option<M::Event> {
+    pub fn take_back(&self, job: &mut Job<M>) -> Option<M::Event> {
         let payload = job.unload(self.core.get().cast());
         self.status.update(|status| status - 1);
         if job.damage() > Damage::Changed {
@@ -124,16 +124,16 @@ impl<S> Lp<S> {
 }
 
 /// Invariant: the vector never reallocates, and a ledger lives while its LP has `HAS_LEDGER`.
-pub(crate) struct LpTable<S> {
-    lps: ManuallyDrop<Vec<Lp<S>>>,
+pub(crate) struct LpTable<M: Model> {
+    lps: ManuallyDrop<Vec<Lp<M>>>,
     first_slot: u32,
     ledgers: FxHashMap<u32, NonNull<Ledger>>,
 }
 
-// SAFETY: the table owns its ledgers, which hold only addresses.
-unsafe impl<S: Send> Send for LpTable<S> {}
+// SAFETY: states and events are `Send`, and the table owns its ledgers, which hold only addresses.
+unsafe impl<M: Model> Send for LpTable<M> {}
 
-impl<S: Clone> LpTable<S> {
+impl<M: Model> LpTable<M> {
     pub fn new(slots: std::ops::Range<u32>) -> Self {
         let lps = Vec::with_capacity(slots.len());
         advise_huge_pages(&lps);
@@ -147,7 +147,7 @@ impl<S: Clone> LpTable<S> {
         self.lps.iter().for_each(|lp| lp.status.update(|status| status | PIPELINED));
     }
 
-    pub fn push(&mut self, core: Core<S>) {
+    pub fn push(&mut self, core: Core<M>) {
         assert!(self.lps.len() < self.lps.capacity() && !self.lps.last().is_some_and(Lp::is_pipelined));
         self.lps.push(Lp {
             core: UnsafeCell::new(ManuallyDrop::new(core)),
@@ -162,7 +162,7 @@ impl<S: Clone> LpTable<S> {
     }
 
     #[inline]
-    pub fn lp(&self, slot: u32) -> &Lp<S> {
+    pub fn lp(&self, slot: u32) -> &Lp<M> {
         &self.lps[(slot - self.first_slot) as usize]
     }
 
@@ -173,7 +173,7 @@ impl<S: Clone> LpTable<S> {
 
     /// Loads `event` into `job`. `number` is that of its LP.
     #[inline(always)]
-    pub fn lend<M: Model<State = S>>(&mut self, event: Event<M::Event>, number: u32, job: &mut Job<M>) {
+    pub fn lend(&mut self, event: Event<M::Event>, number: u32, job: &mut Job<M>) {
         let lp = self.lp(event.header.to);
         let (ledger, claim) =
             if lp.status.get() != 0 { self.terms(event.header.to) } else { (ptr::null_mut(), ptr::null()) };
@@ -206,12 +206,7 @@ impl<S: Clone> LpTable<S> {
     }
 
     /// Starts or stops noting what the LP allocates.
-    pub fn track<M: Model<State = S>>(
-        &mut self,
-        slot: u32,
-        wanted: bool,
-        fiber: &mut Fiber,
-    ) -> Result<(), Fault> {
+    pub fn track(&mut self, slot: u32, wanted: bool, fiber: &mut Fiber) -> Result<(), Fault> {
         if !wanted {
             self.take_ledger(slot);
         } else if !self.lp(slot).has(HAS_LEDGER) {
@@ -238,14 +233,15 @@ impl<S: Clone> LpTable<S> {
     }
 
     /// Fails if `Clone` panics, and the LP is then still stale.
-    pub fn restore(&mut self, slot: u32, saved: &Core<S>) -> Result<(), Fault> {
+    pub fn restore(&mut self, slot: u32, saved: &Core<M>) -> Result<(), Fault> {
         let ledger = self.take_ledger(slot);
         let lp = self.lp(slot);
-        // SAFETY: `take_ledger` found the core not lent. A wrecked one is overwritten without
+        // SAFETY: `take_ledger` found the core not lent. A wrecked state is overwritten without
         // being read or dropped, so nothing refers to the blocks of its ledger any more.
         unsafe {
             if lp.has(WRECKED) {
                 ledger.into_iter().for_each(|ledger| ledger.free_all());
+                drop((*lp.core.get().cast::<Core<M>>()).timers.take());
                 lp.core.get().write(ManuallyDrop::new(hushed(|| saved.clone())?));
             } else if lp.has(UNWOUND) || hushed(|| (**lp.core.get()).clone_from(saved)).is_err() {
                 discard(std::mem::replace(&mut **lp.core.get(), hushed(|| saved.clone())?));
@@ -256,14 +252,14 @@ impl<S: Clone> LpTable<S> {
     }
 
     /// Moves the cores out. None may be lent or stale.
-    pub fn take_cores(&mut self) -> impl Iterator<Item = Core<S>> + use<S> {
+    pub fn take_cores(&mut self) -> impl Iterator<Item = Core<M>> + use<M> {
         assert!(self.lps.iter().all(|lp| !lp.has(LENT | STALE)));
         let lps = std::mem::take(&mut *self.lps);
         lps.into_iter().map(|lp| ManuallyDrop::into_inner(lp.core.into_inner()))
     }
 }
 
-impl<S> Drop for LpTable<S> {
+impl<M: Model> Drop for LpTable<M> {
     fn drop(&mut self) {
         // After a failure a job may still hold a core. Leaking is then the only sound choice.
         if self.lps.iter().any(|lp| lp.has(LENT)) {

@@ -31,6 +31,12 @@ pub(crate) enum Packet<E> {
     Verdict(Verdict),
 }
 
+impl<E> Packet<E> {
+    pub fn into_mail(self) -> Vec<Message<E>> {
+        if let Self::Mail { messages, .. } = self { messages } else { Vec::new() }
+    }
+}
+
 /// Carries packets between ranks, in order for each pair. No method may block.
 pub(crate) trait Network<E>: Send {
     /// `rank` is never this one.

@@ -138,7 +138,7 @@ impl Judge {
     pub fn emit(&mut self, mut output: Vec<(Key, Output)>) {
         if self.error.is_none() {
             output.sort_by_key(|(key, _)| *key);
-            self.error = output.into_iter().try_for_each(|(_, line)| self.observer.emit(line)).err();
+            self.error = output.into_iter().try_for_each(|(_, line)| self.observer.emit(&line)).err();
         }
     }
 }

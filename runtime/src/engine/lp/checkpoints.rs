@@ -15,7 +15,7 @@ pub(super) struct Base<E> {
 }
 
 pub(super) struct Checkpoints<M: Model> {
-    slots: Vec<Option<Core<M::State>>>,
+    slots: Vec<Option<Core<M>>>,
     free: Vec<u32>,
     /// How many at the bottom of `free` have gone unused since `drop_idle`.
     idle: usize,
@@ -32,13 +32,13 @@ impl<M: Model> Checkpoints<M> {
             free: Vec::new(),
             idle: 0,
             bases: Vec::new(),
-            bytes_each: size_of::<Core<M::State>>(),
+            bytes_each: size_of::<Core<M>>(),
         }
     }
 
     /// Fails if the state's `Clone` panics.
     #[inline(always)]
-    pub fn save(&mut self, core: &Core<M::State>) -> Result<u32, Fault> {
+    pub fn save(&mut self, core: &Core<M>) -> Result<u32, Fault> {
         let checkpoint = self.free.pop().unwrap_or_else(|| {
             self.slots.push(None);
             self.slots.len() as u32 - 1
@@ -55,12 +55,12 @@ impl<M: Model> Checkpoints<M> {
 
     /// The panic of a reused buffer may have come from dropping what was in it.
     #[inline(never)]
-    fn save_afresh(&mut self, checkpoint: u32, core: &Core<M::State>) -> Result<u32, Fault> {
+    fn save_afresh(&mut self, checkpoint: u32, core: &Core<M>) -> Result<u32, Fault> {
         discard(self.slots[checkpoint as usize].take());
         let heap_before = peek_heap_change();
         self.slots[checkpoint as usize] =
             Some(hushed(|| core.clone()).inspect_err(|_| self.free.push(checkpoint))?);
-        let bytes = size_of::<Core<M::State>>() + (peek_heap_change() - heap_before).max(0) as usize;
+        let bytes = size_of::<Core<M>>() + (peek_heap_change() - heap_before).max(0) as usize;
         self.bytes_each = bytes.max(self.bytes_each - self.bytes_each / 8);
         Ok(checkpoint)
     }
@@ -69,7 +69,7 @@ impl<M: Model> Checkpoints<M> {
         self.slots.len() - self.free.len()
     }
 
-    pub fn get(&self, checkpoint: u32) -> &Core<M::State> {
+    pub fn get(&self, checkpoint: u32) -> &Core<M> {
         self.slots[checkpoint as usize].as_ref().expect("a checkpoint in use is never shed")
     }
 

@@ -6,6 +6,7 @@ use crate::engine::memory::copy_bytes;
 use crate::machine::task::peek_heap_change;
 use crate::model::Model;
 use crate::model::outcome::Output;
+use crate::model::statistics::Accounts;
 use crate::policy::survey::{Hop, Survey};
 
 impl<M: Model> Store<M> {
@@ -14,23 +15,31 @@ impl<M: Model> Store<M> {
         let (mut latest, mut committed, checkpoints, first_slot) =
             (self.last_committed_time, 0, &mut self.checkpoints, self.slots.start);
         let heap_before = if std::mem::needs_drop::<M::Event>() { peek_heap_change() } else { 0 };
+        let mut silent = 0;
         self.history.sweep(|entry| {
             let is_live = entry.payload.is_some();
             if is_live && !entry.header.is_before(gvt) {
                 return false;
             } else if is_live {
                 checkpoints.retire(first_slot, entry);
-                (latest, committed) = (latest.max(entry.header.time), committed + 1);
+                (committed, silent) = (committed + 1, silent + u64::from(entry.is_silent));
+                latest = latest.max(if entry.is_silent { 0 } else { entry.header.time });
             }
             true
         });
         self.history.drop_old_sends();
         self.last_committed_time = latest;
-        self.stats.committed += committed;
+        self.stats.committed += committed - silent;
+        self.silent_calls += silent;
         if std::mem::needs_drop::<M::Event>() && committed > 0 {
             let freed_each = (heap_before - peek_heap_change()).max(0) as usize / committed as usize;
             self.payload_bytes = freed_each.max(self.payload_bytes - self.payload_bytes / 8);
         }
+        self.observations.commit(self.history.first_place());
+    }
+
+    pub fn take_accounts(&mut self) -> Accounts {
+        std::mem::take(&mut self.observations.accounts)
     }
 
     /// All the output before `gvt`.
@@ -51,12 +60,18 @@ impl<M: Model> Store<M> {
         for _ in 0..self.history.len() {
             let Some(mut entry) = self.history.pop() else { break };
             if entry.payload.is_none() {
-                continue;
+                self.observations.commit(self.history.first_place());
             } else if entry.header.is_before(gvt) {
                 self.checkpoints.retire(self.slots.start, &mut entry);
-                self.last_committed_time = self.last_committed_time.max(entry.header.time);
-                self.stats.committed += 1;
+                self.observations.commit(self.history.first_place());
+                if entry.is_silent {
+                    self.silent_calls += 1;
+                } else {
+                    self.last_committed_time = self.last_committed_time.max(entry.header.time);
+                    self.stats.committed += 1;
+                }
             } else {
+                self.observations.move_to_end(self.history.first_place(), self.history.next_place());
                 let previous = self.table.lp(entry.header.to).last_entry.replace(self.history.next_place());
                 entry.previous = if previous >= first_new_place { previous } else { 0 };
                 self.history.push_again(entry);

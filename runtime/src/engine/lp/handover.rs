@@ -1,7 +1,7 @@
 //! A store's LPs as they come from a cut, and as they go to one or to the outcome.
 
 use super::Store;
-use crate::basics::event::{Event, Key};
+use crate::basics::event::{Event, Key, Message};
 use crate::engine::cut::Shard;
 use crate::engine::flight::{Core, Job};
 use crate::engine::queue::Queue;
@@ -37,13 +37,24 @@ impl<M: Model> Store<M> {
         &mut self,
         job: &mut Job<M>,
         fibers: &mut Fibers,
-    ) -> impl Iterator<Item = Core<M::State>> + use<M> {
+    ) -> impl Iterator<Item = Core<M>> + use<M> {
         for slot in self.slots() {
             if self.table.lp(slot).is_stale() {
                 self.restore(slot, job, fibers);
             }
         }
         self.table.take_cores()
+    }
+
+    /// After `retreat`, whatever mail is still on its way: gives up all events and anti-messages, unmatched.
+    pub fn take_mail(&mut self) -> Vec<Message<M::Event>> {
+        let events =
+            std::mem::replace(&mut self.queue, Queue::new()).into_events().into_iter().map(Message::Event);
+        let mut mail: Vec<_> = events.chain(self.cancelled.drain().map(Message::Anti)).collect();
+        while let Some((_, mut batch)) = self.outbox.pop() {
+            mail.append(&mut batch.messages);
+        }
+        mail
     }
 
     /// Once every worker has retreated and all their mail is in: gives up the pending events.

@@ -23,6 +23,8 @@ pub(super) struct Entry<E> {
     pub has_extras: bool,
     /// Whether the handler never ran, because the state could not be saved.
     pub is_skipped: bool,
+    /// Whether it was the call of a timer that was not due.
+    pub is_silent: bool,
 }
 
 pub(super) struct History<E> {
@@ -47,6 +49,10 @@ impl<E> History<E> {
     #[inline]
     pub fn send_count(&self) -> usize {
         self.sends.len()
+    }
+
+    pub fn first_place(&self) -> u64 {
+        self.start
     }
 
     #[inline]

@@ -8,6 +8,7 @@ mod commit;
 mod flights;
 mod handover;
 mod history;
+mod observations;
 mod rollback;
 mod stopwatch;
 mod thrift;
@@ -33,6 +34,7 @@ pub(crate) use checkpoints::best_interval;
 use flights::Flights;
 pub(crate) use flights::Request;
 use history::{Entry, History};
+use observations::Observations;
 pub(crate) use rollback::Rollback;
 use stopwatch::Stopwatch;
 
@@ -49,7 +51,7 @@ pub(crate) enum Dispatch {
 }
 
 pub(crate) struct Store<M: Model> {
-    table: LpTable<M::State>,
+    table: LpTable<M>,
     slots: Range<u32>,
     placement: Arc<Placement>,
     is_renumbered: bool,
@@ -66,6 +68,9 @@ pub(crate) struct Store<M: Model> {
     attempt: u32,
     /// These two go by key and LP: a cancelled event may outlast its replacement's run on another LP.
     output: BTreeMap<(Key, u32), Vec<String>>,
+    observations: Observations,
+    /// No event at or after this runs.
+    pub end: Key,
     /// Executed events that end the run if they commit, with the error of those that failed.
     halts: BTreeMap<(Key, u32), Option<Error>>,
     /// The earliest of them. Nothing after it is worth running.
@@ -85,6 +90,8 @@ pub(crate) struct Store<M: Model> {
     pub latest_time: u64,
     latest_slot: u32,
     pub last_committed_time: u64,
+    /// The calls of timers that committed without being due.
+    pub silent_calls: u64,
     /// Executed events, undone ones apart, with a send past the end time.
     pub reached_end: u64,
     pub stats: Stats,
@@ -101,7 +108,7 @@ impl<M: Model> Store<M> {
     /// Whether saving a state is too cheap to be worth measuring.
     pub const IS_TRIVIAL: bool = size_of::<M::State>() <= 256 && !std::mem::needs_drop::<M::State>();
 
-    pub fn new(worker: usize, placement: Arc<Placement>) -> Self {
+    pub fn new(worker: usize, placement: Arc<Placement>, plan: &Plan<M>) -> Self {
         let slots = placement.slots_of(worker);
         Self {
             table: LpTable::new(slots.clone()),
@@ -113,6 +120,8 @@ impl<M: Model> Store<M> {
             cascade: Vec::new(),
             attempt: 0,
             output: BTreeMap::new(),
+            observations: Observations::new(plan.settings.warmup),
+            end: plan.end(),
             halts: BTreeMap::new(),
             first_halt: Key::NEVER,
             outbox: Outbox::new(placement.workers()),
@@ -124,6 +133,7 @@ impl<M: Model> Store<M> {
             latest_time: 0,
             latest_slot: slots.start,
             last_committed_time: 0,
+            silent_calls: 0,
             reached_end: 0,
             stats: Stats::default(),
             activity: Activity::default(),
@@ -148,7 +158,7 @@ impl<M: Model> Store<M> {
         fibers: &mut Fibers,
         check: impl Fn() -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let mut cx = Context::new(plan.rules);
+        let mut cx = Context::keeping_accounts(plan.rules, plan.settings.warmup);
         cx.bill = plan.is_modelled().then(Box::default);
         let mut result = Ok(());
         let ran = fibers.ready().run_guarded(|| {
@@ -163,6 +173,7 @@ impl<M: Model> Store<M> {
                 self.failure().map_or_else(&check, Err)
             });
         });
+        self.observations.accounts = cx.take_accounts();
         ran.map_err(|fault| cx.error(fault, None)).and(result)
     }
 
@@ -250,9 +261,10 @@ impl<M: Model> Store<M> {
             reached_end: false,
             has_extras: true,
             is_skipped: true,
+            is_silent: false,
         });
         self.activity.executed += 1;
-        let (time, scene) = (header.key().time(), Scene { event: None, backtrace: take_backtrace() });
+        let (time, scene) = (header.key().time(), Scene::new(None, take_backtrace()));
         self.halt(
             (header.key(), number),
             Some(Error::Model { lp: number as usize, time, fault: fault.in_clone(), scene }),
@@ -280,7 +292,7 @@ impl<M: Model> Store<M> {
             return Dispatch::Again;
         }
         let saved = if lp.is_stale() { self.restore(header.to, job, fibers) } else { NO_CHECKPOINT };
-        if let Err(fault) = self.table.track::<M>(header.to, self.tracks_memory, fibers.ready()) {
+        if let Err(fault) = self.table.track(header.to, self.tracks_memory, fibers.ready()) {
             self.checkpoints.release(saved);
             return self.skip(event, fault);
         }
@@ -306,9 +318,10 @@ impl<M: Model> Store<M> {
             reached_end: cx.reached_end,
             has_extras: cx.extras.is_some(),
             is_skipped: false,
+            is_silent: cx.extras.as_ref().is_some_and(|extras| extras.is_silent),
         });
         (self.latest_time, self.latest_slot) = (header.time, header.to);
-        if cx.reached_end || cx.extras.is_some() {
+        if cx.reached_end || cx.extras.is_some() || !cx.observations.is_empty() {
             self.keep_extras(cx, header.key(), header.key());
         }
         self.route_sends(cx);
@@ -335,6 +348,7 @@ impl<M: Model> Store<M> {
     #[cold]
     fn keep_extras(&mut self, cx: &mut Context<M>, key: Key, halt_key: Key) {
         self.reached_end += u64::from(std::mem::take(&mut cx.reached_end));
+        self.observations.add(self.history.next_place() - 1, &mut cx.observations);
         if cx.extras.is_none() {
             return;
         }
@@ -362,12 +376,12 @@ impl<M: Model> Store<M> {
         }
     }
 
-    /// The earliest pending event.
+    /// The earliest pending event before the end.
     pub fn first(&mut self) -> Option<Header> {
         loop {
             let first = *self.queue.first()?;
             if !self.annihilate(&first) {
-                return Some(first);
+                return Some(first).filter(|first| first.is_before(&self.end));
             }
             discard(self.queue.pop_first());
         }

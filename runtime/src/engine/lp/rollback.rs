@@ -54,7 +54,7 @@ impl<M: Model> Store<M> {
             self.history.get_mut(lp.last_entry.get()).filter(|entry| !entry.header.is_before(&from))
         {
             let (header, first_send, send_count) = (entry.header, entry.first_send, entry.send_count);
-            lp.last_entry.set(entry.previous);
+            self.observations.undo(lp.last_entry.replace(entry.previous));
             if !entry.is_skipped {
                 self.checkpoints.release(lp.resume_from.replace(entry.checkpoint));
                 has_changed = true;

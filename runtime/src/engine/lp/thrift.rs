@@ -17,6 +17,7 @@ impl<M: Model> Store<M> {
         let send_bytes = size_of::<Header>() + size_of::<Event<M::Event>>() + self.payload_bytes;
         self.backlog() * (size_of::<Entry<M::Event>>() + self.payload_bytes)
             + self.history.send_count() * send_bytes
+            + self.observations.bytes()
             + (self.checkpoints.in_use().min(self.backlog()) + 1) * self.checkpoints.bytes_each
     }
 
@@ -47,6 +48,7 @@ impl<M: Model> Store<M> {
     pub fn shed(&mut self) {
         self.checkpoints.shed();
         self.history.shed();
+        self.observations.shed();
         self.outbox.shed();
     }
 

@@ -76,7 +76,7 @@ impl<M: Model> Stint<M> {
         let mut seat = driver.seat;
         (seat.reached_end, seat.survey) = (lane.cx.reached_end, seat.survey.or(lane.survey.take()));
         seat.has_abandoned = matches!(lane.halt, Some(Halt::Abandoned));
-        seat.has_leaked = lane.has_leaked;
+        (seat.has_leaked, seat.accounts) = (lane.has_leaked, lane.cx.take_accounts());
         seat.shard = std::mem::take(&mut lane.shard);
         *lock(&self.seats[core]) = Some(seat);
         drop((lane, driver.mail));

@@ -60,7 +60,7 @@ pub(super) struct Lane<M: Model> {
 
 impl<M: Model> Lane<M> {
     pub fn new(plan: &Plan<M>, assignment: Arc<Assignment>, worker: usize, shard: Shard<M>) -> Self {
-        let mut cx = Context::new(plan.rules);
+        let mut cx = Context::keeping_accounts(plan.rules, plan.settings.warmup);
         cx.bill = plan.is_modelled().then(Box::default);
         Self {
             model: plan.model.clone(),

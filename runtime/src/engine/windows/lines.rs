@@ -81,7 +81,7 @@ impl Backlog {
         while let Some(mut head) = heads.peek_mut().filter(|head| head.0.0 < *horizon) {
             let lines = &mut self.0[head.0.1];
             lines.take_next(&mut output);
-            observer.emit_copy(&output)?;
+            observer.emit(&output)?;
             match lines.next_key() {
                 Some(key) => head.0.0 = key,
                 None => drop(PeekMut::pop(head)),

@@ -26,6 +26,7 @@ use crate::engine::worker::Signals;
 use crate::model::Model;
 use crate::model::conduct::{Spent, Way};
 use crate::model::insight::Span;
+use crate::model::statistics::Accounts;
 use crate::policy::partition::Assignment;
 use crate::policy::pilot::SurveyOrder;
 use crate::policy::survey::Survey;
@@ -84,6 +85,7 @@ pub(crate) struct Seat<M: Model> {
     pub spans: Vec<Span>,
     pub survey: Option<Survey>,
     pub spent: Spent,
+    pub accounts: Accounts,
     pub events: u64,
     pub messages: u64,
     pub reached_end: bool,
@@ -101,6 +103,7 @@ impl<M: Model> Seat<M> {
             spans,
             survey: None,
             spent,
+            accounts: Accounts::default(),
             events: 0,
             messages: 0,
             reached_end: false,

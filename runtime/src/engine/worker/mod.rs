@@ -44,7 +44,7 @@ pub(crate) use remains::Remains;
 use slice::Slice;
 
 /// What all the workers of a run are built from.
-pub(crate) struct Blueprint<M> {
+pub(crate) struct Blueprint<M: Model> {
     pub plan: Plan<M>,
     pub placement: Arc<Placement>,
     pub policy: Policy,
@@ -100,7 +100,11 @@ pub(crate) struct Worker<M: Model> {
 impl<M: Model> Worker<M> {
     pub fn new(index: usize, blueprint: Arc<Blueprint<M>>, rank: Arc<Rank<M::Event>>) -> Self {
         let (settings, workers) = (&blueprint.plan.settings, blueprint.placement.workers());
-        let mut store = Store::new(rank.index * rank.layout.workers + index, blueprint.placement.clone());
+        let mut store = Store::new(
+            rank.index * rank.layout.workers + index,
+            blueprint.placement.clone(),
+            &blueprint.plan,
+        );
         store.rollback_log = settings.recording.is_on().then(Vec::new);
         if let Checkpoint::Every(interval) = settings.checkpoint {
             store.interval = interval;
@@ -263,8 +267,10 @@ impl<M: Model> Worker<M> {
         };
         match room.min(turns * self.pace.burst()) {
             // The event at GVT always runs, so the run as a whole never stalls.
-            count if count == 0 || self.rank.is_congested() => (self.verdict.gvt.next(), 1),
-            count => (limit, count),
+            count if count == 0 || self.rank.is_congested() => {
+                (self.verdict.gvt.next().min(self.store.end), 1)
+            }
+            count => (limit.min(self.store.end), count),
         }
     }
 

@@ -1,10 +1,14 @@
 //! A worker's end.
 
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
 use super::Worker;
 use crate::basics::error::Error;
-use crate::basics::event::Key;
+use crate::basics::event::{Key, Message};
 use crate::basics::stats::Stats;
-use crate::engine::cut::Shard;
+use crate::engine::cut::{Mark, Shard};
+use crate::engine::flight::Core;
 use crate::engine::gvt::{End, Verdict};
 use crate::engine::lp::Store;
 use crate::machine::task::{Fibers, abort_run};
@@ -12,11 +16,17 @@ use crate::model::Model;
 use crate::model::conduct::Spent;
 use crate::model::insight::WorkerInsight;
 use crate::model::outcome::Output;
+use crate::model::statistics::Accounts;
 
 /// What a worker leaves at the end of a run.
-#[derive(serde::Serialize, serde::Deserialize)]
-pub(crate) struct Remains<S> {
-    pub states: Vec<S>,
+#[derive(Serialize, Deserialize)]
+#[serde(bound(serialize = "M::Event: Serialize", deserialize = "M::Event: DeserializeOwned"))]
+pub(crate) struct Remains<M: Model> {
+    #[serde(skip, default = "Vec::new")]
+    pub cores: Vec<Core<M>>,
+    /// For a run that may be carried on: the events and anti-messages that it held, for whichever slot.
+    pub mail: Vec<Message<M::Event>>,
+    pub accounts: Accounts,
     pub output: Vec<(Key, Output)>,
     pub end: Option<End>,
     /// The failure that committed here, if one did.
@@ -28,20 +38,34 @@ pub(crate) struct Remains<S> {
     pub insight: Option<WorkerInsight>,
 }
 
+impl<M: Model> Remains<M> {
+    /// Adds what has committed here to the run's own.
+    pub fn advance(&mut self, mark: &mut Mark, accounts: &mut Accounts) {
+        mark.committed += self.stats.committed;
+        (mark.time, mark.reached_end) = (mark.time.max(self.last_time), mark.reached_end || self.reached_end);
+        accounts.append(std::mem::take(&mut self.accounts));
+    }
+}
+
 impl<M: Model> Worker<M> {
     /// Winds the worker up after its drivers have returned.
-    pub fn conclude(&mut self, fibers: &mut Fibers) -> Remains<M::State> {
-        let Verdict { gvt, end, .. } = self.verdict;
-        if end == Some(End::Finished) {
+    pub fn conclude(&mut self, fibers: &mut Fibers) -> Remains<M> {
+        let (Verdict { gvt, end, .. }, keeps_events) = (self.verdict, self.blueprint.plan.origin.is_some());
+        if end == Some(End::Finished) && !keeps_events {
             self.drain();
             self.require_matched_antis();
         }
         if self.has_failed() || end == Some(End::OutOfMemory) {
-            return self.remains(Vec::new());
+            return self.remains();
         }
         self.store.retreat(&gvt);
-        let states = self.store.take_cores(&mut self.new_job(), fibers).map(|core| core.state).collect();
-        self.remains(states)
+        let cores = self.store.take_cores(&mut self.new_job(), fibers).collect();
+        let mut mail = Vec::new();
+        if keeps_events {
+            mail = self.store.take_mail();
+            self.rank.mailbox(self.index).drain(|mut batch| mail.append(&mut batch.messages));
+        }
+        Remains { cores, mail, ..self.remains() }
     }
 
     /// Whether the run has ended with an error of a handler here, or of the output.
@@ -96,13 +120,17 @@ impl<M: Model> Worker<M> {
         }
     }
 
-    pub fn remains<S>(&mut self, states: Vec<S>) -> Remains<S> {
+    /// Without its cores and mail.
+    pub fn remains(&mut self) -> Remains<M> {
         let (Verdict { gvt, end, .. }, failure) = (self.verdict, self.committed_failure());
         let idle_ns =
             self.rank.layout.cores_of(self.index).map(|core| self.rank.activity(core).idle_ns).sum();
         let activity = self.store.activity;
-        let stats =
-            Stats { executed: activity.executed, rollbacks: activity.rollbacks, ..self.store.stats.clone() };
+        let stats = Stats {
+            executed: activity.executed - self.store.silent_calls,
+            rollbacks: activity.rollbacks,
+            ..self.store.stats.clone()
+        };
         let insight = self.recorder.take().map(|recorder| WorkerInsight {
             lps: self.store.slots().len(),
             stats: stats.clone(),
@@ -111,7 +139,9 @@ impl<M: Model> Worker<M> {
             ..recorder.into_insight()
         });
         Remains {
-            states,
+            cores: Vec::new(),
+            mail: Vec::new(),
+            accounts: self.store.take_accounts(),
             output: self.store.take_output(&gvt),
             end,
             failure,

@@ -7,19 +7,24 @@ use std::sync::{Mutex, PoisonError, mpsc};
 use std::thread;
 use std::time::Duration;
 
+use crate::basics::error::lp_label;
+
 /// Workers that come to the same end within this time get to say which event was the earliest.
 const GATHERING: Duration = Duration::from_millis(100);
 
 /// The farewell may want a lock that the failed handler holds, so it gets no longer than this.
 const FAREWELL_PATIENCE: Duration = Duration::from_secs(1);
 
-static FAREWELL: Mutex<Option<Box<dyn FnOnce() + Send>>> = Mutex::new(None);
+/// It gets the LP, and may give back its name.
+type Farewell = Box<dyn FnOnce(u32) -> Option<String> + Send>;
+
+static FAREWELL: Mutex<Option<Farewell>> = Mutex::new(None);
 static EARLIEST: Mutex<Option<(f64, u32, String)>> = Mutex::new(None);
 static IS_ENDING: AtomicBool = AtomicBool::new(false);
 
 /// Sets what is tried just before [`end_for_handler`] ends the process, such as flushing output.
 #[cfg(feature = "cli")]
-pub(crate) fn set_farewell(farewell: Option<Box<dyn FnOnce() + Send>>) {
+pub(crate) fn set_farewell(farewell: Option<Farewell>) {
     *FAREWELL.lock().unwrap_or_else(PoisonError::into_inner) = farewell;
 }
 
@@ -36,18 +41,16 @@ pub(super) fn end_for_handler((lp, time): (u32, f64), cause: impl Display) -> ! 
         thread::sleep(FAREWELL_PATIENCE);
     }
     thread::sleep(GATHERING);
-    if let Some(farewell) = FAREWELL.lock().unwrap_or_else(PoisonError::into_inner).take() {
-        let (running, ended) = mpsc::channel::<()>();
-        let _ = thread::Builder::new().spawn(move || {
-            farewell();
-            drop(running);
-        });
-        let _ = ended.recv_timeout(FAREWELL_PATIENCE);
-    }
     let (time, lp, cause) =
         EARLIEST.lock().unwrap_or_else(PoisonError::into_inner).take().unwrap_or_default();
+    let name = FAREWELL.lock().unwrap_or_else(PoisonError::into_inner).take().and_then(|farewell| {
+        let (answer, answered) = mpsc::channel();
+        let _ = thread::Builder::new().spawn(move || answer.send(farewell(lp)));
+        answered.recv_timeout(FAREWELL_PATIENCE).ok()?
+    });
+    let lp = lp_label(lp as usize, name.as_deref());
     end_process(format_args!(
-        "LP {lp} at time {time}: {cause}\n  The handler cannot be unwound, so the process ends here. \
+        "{lp} at time {time}: {cause}\n  The handler cannot be unwound, so the process ends here. \
          If the event was only speculative, a sequential run will not meet it."
     ))
 }

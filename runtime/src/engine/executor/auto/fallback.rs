@@ -41,7 +41,7 @@ impl<M: Model> Director<'_, M> {
     pub(super) fn is_copy_fresh(&self) -> bool {
         let (now_ns, copy_ns) = (self.host.now(), self.log.copy_ns);
         let mut life_ns = copy_ns * if self.log.conduct.wrong_guesses > 0 { WARY_LIFE } else { LIFE };
-        if self.plan.rules.until == f64::INFINITY {
+        if self.plan.settings.until == f64::INFINITY {
             // Such a run is likely to end by `stop`, and so to go back once. This costs the least in all.
             life_ns = life_ns.min(((2.0 * copy_ns as f64 * now_ns as f64).sqrt() as u64).max(4 * copy_ns));
         }
@@ -62,7 +62,7 @@ impl<M: Model> Director<'_, M> {
         cut.shards
     }
 
-    /// Puts the run at its copy, or with none at time 0.
+    /// Puts the run at its copy, or with none at its start.
     pub(super) fn go_back(&mut self) -> Result<(), Error> {
         self.cut = Cut::empty();
         self.memory.settle();

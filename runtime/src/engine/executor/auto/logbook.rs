@@ -30,6 +30,8 @@ pub(super) struct Logbook {
     workers: Option<Vec<WorkerInsight>>,
     most_spans: usize,
     until: f64,
+    /// The events of earlier sittings.
+    earlier: u64,
     limits: Arc<Limits>,
     threads: Vec<ThreadId>,
     /// Where the run was when the last order ended: on its clock, and in the model.
@@ -51,7 +53,7 @@ pub(super) struct Logbook {
 }
 
 impl Logbook {
-    pub fn new(settings: &Settings, until: f64, limits: Arc<Limits>) -> Self {
+    pub fn new(settings: &Settings, limits: Arc<Limits>) -> Self {
         let cores = settings.cores();
         Self {
             stats: Stats::default(),
@@ -59,7 +61,8 @@ impl Logbook {
             undone: 0,
             workers: settings.recording.is_on().then(|| vec![WorkerInsight::default(); cores]),
             most_spans: settings.recording.spans.div_ceil(cores),
-            until,
+            until: settings.until,
+            earlier: 0,
             limits,
             threads: Vec::new(),
             closed_ns: 0,
@@ -77,10 +80,15 @@ impl Logbook {
         }
     }
 
-    pub fn begin(&mut self, mut threads: Vec<ThreadId>) {
+    pub fn begin(&mut self, mut threads: Vec<ThreadId>, mark: Mark) {
+        (self.mark, self.earlier) = (mark, mark.committed);
         threads.truncate(THREADS_READ);
         self.delays_ns = threads.iter().copied().map(run_delay_ns).collect();
         self.threads = threads;
+    }
+
+    pub fn since_start(&self, committed: u64) -> u64 {
+        committed.saturating_sub(self.earlier)
     }
 
     /// For so many LPs and events, until it has been measured.
@@ -156,7 +164,7 @@ impl Logbook {
         }
     }
 
-    pub fn count_time_warp(&mut self, index: usize, worker: Remains<()>) {
+    pub fn count_time_warp<M: Model>(&mut self, index: usize, worker: Remains<M>) {
         let gvt_rounds = self.stats.gvt_rounds + if index == 0 { worker.stats.gvt_rounds } else { 0 };
         self.stats.add(&worker.stats);
         self.stats.gvt_rounds = gvt_rounds;
@@ -242,6 +250,7 @@ impl Logbook {
         committed: u64,
         assignment: &Assignment,
     ) -> (Stats, Conduct, Vec<WorkerInsight>) {
+        let committed = self.since_start(committed);
         let (mut conduct, mut workers) = (self.conduct, self.workers.unwrap_or_default());
         conduct.why = guide.explain(conduct.main_way());
         conduct.sequential_ns = guide.sequential_event_ns() * committed as f64;

@@ -23,13 +23,13 @@ use crate::engine::cut::Cut;
 use crate::engine::memory::Memory;
 use crate::engine::observer::Observer;
 use crate::engine::plan::Plan;
+use crate::engine::sitting::{Effort, Sitting};
+use crate::engine::snapshot::Snapshot;
 use crate::machine::affinity::allowed_cpus;
 use crate::machine::interrupt::Source;
 use crate::machine::task::{Enlistment, describe_panic};
 use crate::model::Model;
 use crate::model::conduct::Way;
-use crate::model::insight::Insight;
-use crate::model::outcome::{EndReason, Outcome};
 use crate::policy::calibration::Calibration;
 use crate::policy::partition::{Assignment, Placement};
 use crate::policy::pilot::{Guide, Limits, Order, Pilot};
@@ -58,7 +58,7 @@ struct Director<'a, M: Model> {
     log: Logbook,
 }
 
-pub(crate) fn run<M: Model>(plan: Plan<M>, observer: Observer) -> Result<Outcome<M::State>, Error> {
+pub(crate) fn run<M: Model>(plan: Plan<M>, observer: Observer) -> Result<Sitting<M>, Error> {
     run_with(plan, observer, |limits| Box::new(Pilot::new(limits)))
 }
 
@@ -66,7 +66,7 @@ pub(crate) fn run_with<M: Model>(
     plan: Plan<M>,
     observer: Observer,
     guide: impl FnOnce(Arc<Limits>) -> Box<dyn Guide> + Send,
-) -> Result<Outcome<M::State>, Error> {
+) -> Result<Sitting<M>, Error> {
     // The caller's own stack may be too small for copying and dropping states.
     let builder = std::thread::Builder::new().name("director".into()).stack_size(plan.engine_stack());
     std::thread::scope(|scope| {
@@ -80,7 +80,7 @@ fn direct<M: Model>(
     plan: Plan<M>,
     observer: Observer,
     guide: impl FnOnce(Arc<Limits>) -> Box<dyn Guide>,
-) -> Result<Outcome<M::State>, Error> {
+) -> Result<Sitting<M>, Error> {
     let _enlistment = Enlistment::new()?;
     let (cores, stacks) = (plan.settings.cores(), (plan.settings.stack_size, plan.engine_stack()));
     let (mut host, interrupt_costs, is_crowded, backend): (Box<dyn Host>, _, _, _) =
@@ -102,7 +102,7 @@ fn direct<M: Model>(
     let mut director = Director {
         memory: plan.parallel_memory(1, cores, plan.rules.lps),
         cut: Cut::empty(),
-        log: Logbook::new(&plan.settings, plan.rules.until, limits.clone()),
+        log: Logbook::new(&plan.settings, limits.clone()),
         plan: Arc::new(plan),
         guide: guide(limits.clone()),
         limits,
@@ -118,7 +118,7 @@ fn direct<M: Model>(
     };
     director.log.stats.backend = backend;
     director.log.conduct.chose_workers = !director.limits.is_count_given;
-    director.initialise()?.into_iter().try_for_each(|line| director.observer.emit(line))?;
+    director.initialise()?.into_iter().try_for_each(|line| director.observer.emit(&line))?;
     director.run()
 }
 
@@ -146,18 +146,20 @@ fn limits<M: Model>(plan: &Plan<M>, host: &dyn Host) -> Result<Limits, Error> {
 }
 
 impl<M: Model> Director<'_, M> {
-    fn run(mut self) -> Result<Outcome<M::State>, Error> {
+    fn run(mut self) -> Result<Sitting<M>, Error> {
         let start = Instant::now();
         self.host.start_clock();
-        self.log.begin(self.host.thread_ids());
+        self.log.begin(self.host.thread_ids(), self.cut.mark);
         let mut order = self.guide.order();
-        let end_reason = loop {
+        let is_interrupted = loop {
             self.keep_within_memory()?;
-            match self.end_reason() {
-                Some(reason) => break reason,
-                None if order.way == Way::TimeWarp => order = self.run_time_warp(order)?,
-                None => order = self.run_windows(order)?,
+            if self.is_over() {
+                break false;
+            } else if self.observer.interrupt.load(Relaxed) {
+                break true;
             }
+            order =
+                if order.way == Way::TimeWarp { self.run_time_warp(order) } else { self.run_windows(order) }?;
         };
         self.fallback = None;
         self.log.stats.wall_seconds = start.elapsed().as_secs_f64();
@@ -165,25 +167,16 @@ impl<M: Model> Director<'_, M> {
         self.log.stats.peak_memory_bytes = self.memory.peak();
         let (mark, save_ns) = (self.cut.mark, self.log.save_ns);
         let (stats, conduct, workers) = self.log.close(&*self.guide, mark.committed, &self.cut.assignment);
-        Ok(Outcome {
-            states: self.cut.take_states(),
-            output: self.observer.output,
-            end_reason,
-            time: if end_reason == EndReason::EndTime { self.plan.rules.until } else { mark.time },
-            stats,
-            conduct,
-            insight: self.observer.timeline.map(|timeline| Insight { timeline, workers, save_ns }),
-        })
+        let effort = Effort::new(stats, conduct, &mut self.observer, workers, save_ns);
+        let snapshot = Snapshot::of_cut(self.cut, self.is_stopped, self.plan.origin.is_some());
+        Ok(Sitting { snapshot, is_interrupted, observer: self.observer, effort })
     }
 
-    fn end_reason(&self) -> Option<EndReason> {
-        if self.is_stopped {
-            Some(EndReason::Stopped)
-        } else if self.cut.pending() == 0 {
-            Some(if self.cut.mark.reached_end { EndReason::EndTime } else { EndReason::Drained })
-        } else {
-            self.observer.interrupt.load(Relaxed).then_some(EndReason::Interrupted)
-        }
+    fn is_over(&mut self) -> bool {
+        let has_late_events = self.plan.origin.is_some();
+        self.is_stopped
+            || self.cut.pending() == 0
+            || (has_late_events && !self.cut.has_event_before(&self.plan.end()))
     }
 
     /// Gives the LPs to the workers that the order names.
@@ -207,7 +200,8 @@ impl<M: Model> Director<'_, M> {
 
     /// Lends the observer to a stint, whose samples count from this cut.
     fn lend_observer(&mut self) -> Observer {
-        let (mut observer, committed) = (std::mem::take(&mut self.observer), self.cut.mark.committed);
+        let (mut observer, committed) =
+            (std::mem::take(&mut self.observer), self.log.since_start(self.cut.mark.committed));
         self.observer.interrupt = observer.interrupt.clone();
         observer.earlier = (committed, committed + self.log.undone);
         observer

@@ -1,17 +1,18 @@
-//! The cut at time 0: every LP's `init`, run on all the workers.
+//! The first cut: that of an earlier sitting, or else every LP's `init`, run on all the workers.
 
 use std::sync::Arc;
 
 use super::Director;
 use crate::basics::error::Error;
 use crate::basics::sync::{Mutex, lock};
-use crate::engine::cut::{Cut, Mark, Shard};
+use crate::engine::cut::{Cut, Shard};
 use crate::engine::executor::host::Task;
 use crate::engine::memory::Memory;
 use crate::engine::plan::Plan;
 use crate::engine::worker::{Platform, Signals};
 use crate::machine::containers::growth;
 use crate::model::outcome::Output;
+use crate::model::statistics::Accounts;
 use crate::model::{Context, Model};
 use crate::policy::partition::Assignment;
 
@@ -21,6 +22,7 @@ struct Part<M: Model> {
     output: Vec<Output>,
     is_stopped: bool,
     reached_end: bool,
+    accounts: Accounts,
 }
 
 struct Start<M: Model> {
@@ -60,15 +62,22 @@ impl<M: Model> Task for Start<M> {
     fn perform(&self, platform: &mut impl Platform) {
         let worker = platform.core();
         let shard = Shard::with_room(self.assignment.lps_of(worker).count());
-        let mut part = Part { shard, output: Vec::new(), is_stopped: false, reached_end: false };
-        let (mut cx, mut result) = (Context::new(self.plan.rules), Ok(()));
+        let mut part = Part {
+            shard,
+            output: Vec::new(),
+            is_stopped: false,
+            reached_end: false,
+            accounts: Accounts::default(),
+        };
+        let (mut cx, mut result) =
+            (Context::keeping_accounts(self.plan.rules, self.plan.settings.warmup), Ok(()));
         cx.bill = self.plan.is_modelled().then(Box::default);
         if let Err(fault) =
             platform.fibers().ready().run_guarded(|| result = self.init_lps(worker, &mut part, &mut cx))
         {
             return self.abort(cx.error(fault, None), platform);
         }
-        part.reached_end = cx.reached_end;
+        (part.reached_end, part.accounts) = (cx.reached_end, cx.take_accounts());
         *lock(&self.parts[worker]) = Some(part);
         result.unwrap_or_else(|error| self.abort(error, platform));
     }
@@ -80,8 +89,21 @@ impl<M: Model> Task for Start<M> {
 }
 
 impl<M: Model> Director<'_, M> {
-    /// Puts the run at time 0, and returns what `init` emitted.
+    /// Puts the run at its start, and returns what `init` emitted.
     pub(super) fn initialise(&mut self) -> Result<Vec<Output>, Error> {
+        let output = match self.plan.take_start(&|_| true, &self.memory)? {
+            Some(snapshot) => {
+                self.shown = self.shown.max(snapshot.next_key());
+                self.cut = snapshot.into_cut();
+                Vec::new()
+            }
+            None => self.init_lps()?,
+        };
+        self.cut.regroup(&self.limits.first_assignment(self.limits.base().workers));
+        Ok(output)
+    }
+
+    fn init_lps(&mut self) -> Result<Vec<Output>, Error> {
         let workers = self.limits.worker_counts().first().copied().unwrap_or(1);
         let assignment = self.limits.first_assignment(workers);
         let start = Start {
@@ -95,15 +117,15 @@ impl<M: Model> Director<'_, M> {
         if let Some(error) = lock(&start.failure).take() {
             return Err(error);
         }
-        self.cut = Cut { assignment, shards: Vec::new(), mark: Mark::default() };
+        self.cut = Cut::at_start(assignment, self.plan.settings.warmup);
         let mut output = Vec::new();
         for part in start.parts.iter().filter_map(|part| lock(part).take()) {
             self.cut.shards.push(part.shard);
             self.cut.mark.reached_end |= part.reached_end;
             self.is_stopped |= part.is_stopped;
+            self.cut.accounts.append(part.accounts);
             output.extend(part.output);
         }
-        self.cut.regroup(&self.limits.first_assignment(self.limits.base().workers));
         output.sort_by_key(|line| line.lp);
         Ok(output)
     }

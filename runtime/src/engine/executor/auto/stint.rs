@@ -14,6 +14,7 @@ use crate::engine::windows::{Doubt, Ending, Seat, Spoiler, Stint, Terms};
 use crate::engine::worker::{Platform, Signals};
 use crate::model::Model;
 use crate::model::conduct::Way;
+use crate::model::statistics::Accounts;
 use crate::policy::pilot::{Order, Review, Throughput};
 use crate::policy::survey::{Hop, Survey};
 
@@ -118,7 +119,7 @@ impl<M: Model> Director<'_, M> {
             lookahead: self.limits.declared.unwrap_or(order.lookahead),
             is_guess: self.limits.declared.is_none(),
             ns: if goal.is_some() { u64::MAX } else { order.ns },
-            goal: goal.unwrap_or(Key::NEVER),
+            goal: goal.unwrap_or(Key::NEVER).min(self.plan.end()),
             round_ns: (order.ns / 8)
                 .clamp(if goal.is_some() { REPLAY_ROUND_NS } else { 1 }, LONGEST_ROUND_NS),
             shown: self.shown,
@@ -142,8 +143,9 @@ impl<M: Model> Director<'_, M> {
             if takes_copy { start_ns } else { self.fallback.as_ref().map_or(0, |copy| copy.taken_ns) };
         let (seats, mut chair) = self.supervise(stint, workers, copied_ns)?.conclude()?;
 
+        let accounts = if takes_copy { self.cut.accounts.clone() } else { Accounts::default() };
         let (mut copy, mut surveys) =
-            (Cut { assignment, shards: Vec::new(), mark: self.cut.mark }, Vec::new());
+            (Cut { assignment, shards: Vec::new(), mark: self.cut.mark, accounts }, Vec::new());
         self.log.count_windows(&seats, &chair, order.way, goal.is_some(), self.host.now() - start_ns);
         let loads = seats.iter().map(|seat| seat.spent.handlers).collect();
         for seat in seats {
@@ -151,6 +153,7 @@ impl<M: Model> Director<'_, M> {
             self.has_leaked |= seat.has_leaked;
             self.cut.mark.committed += seat.events;
             self.cut.mark.reached_end |= seat.reached_end;
+            self.cut.accounts.append(seat.accounts);
             copy.shards.extend(seat.copy);
             surveys.extend(seat.survey);
         }

@@ -168,16 +168,12 @@ impl<M: Model> Director<'_, M> {
             workers.iter_mut().for_each(Worker::retreat);
             self.cut.shards = workers.iter_mut().map(|worker| worker.take_shard(&mut fibers)).collect();
         }
-        let mut remains: Vec<Remains<()>> =
-            workers.into_iter().map(|mut worker| worker.remains(Vec::new())).collect();
+        let mut remains: Vec<Remains<M>> = workers.into_iter().map(|mut worker| worker.remains()).collect();
         team.settle_output(&mut remains)?;
         self.observer = std::mem::take(&mut lock(&team.rank.judge).observer);
         let end = remains[0].end.ok_or_else(|| Error::System("internal error: a stint had no end".into()))?;
-        for (index, worker) in remains.into_iter().enumerate() {
-            let mark = &mut self.cut.mark;
-            mark.committed += worker.stats.committed;
-            (mark.time, mark.reached_end) =
-                (mark.time.max(worker.last_time), mark.reached_end || worker.reached_end);
+        for (index, mut worker) in remains.into_iter().enumerate() {
+            worker.advance(&mut self.cut.mark, &mut self.cut.accounts);
             self.log.count_time_warp(index, worker);
         }
         self.shown = self.shown.max(team.rank.rounds.verdict().gvt);

@@ -8,12 +8,13 @@ use rand_distr::Exp1;
 use rustc_hash::FxHashMap;
 
 use super::agenda::{Actor, Agenda};
+use crate::basics::event::Message;
 use crate::basics::random::Random;
 use crate::basics::settings::Testbed;
 use crate::basics::sync::{Mutex, lock};
 use crate::engine::gvt::{Network, Packet};
 
-struct Links<E> {
+pub(super) struct Links<E> {
     /// For each rank, by time of arrival and then of sending.
     in_transit: Vec<BTreeMap<(u64, u64), Packet<E>>>,
     last_arrival_ns: FxHashMap<(usize, usize), u64>,
@@ -23,13 +24,23 @@ struct Links<E> {
     random: Random,
 }
 
+impl<E> Links<E> {
+    /// What was on its way when the run ended.
+    pub fn take_mail(&mut self) -> impl Iterator<Item = Message<E>> {
+        self.in_transit.drain(..).flat_map(BTreeMap::into_values).flat_map(Packet::into_mail)
+    }
+}
+
 pub(super) struct Endpoint<E> {
     rank: usize,
     links: Arc<Mutex<Links<E>>>,
     agenda: Arc<Mutex<Agenda>>,
 }
 
-pub(super) fn connect<E>(testbed: &Testbed, agenda: &Arc<Mutex<Agenda>>) -> Vec<Endpoint<E>> {
+pub(super) fn connect<E>(
+    testbed: &Testbed,
+    agenda: &Arc<Mutex<Agenda>>,
+) -> (Arc<Mutex<Links<E>>>, Vec<Endpoint<E>>) {
     let ranks = 0..testbed.rank_count();
     let links = Arc::new(Mutex::new(Links {
         in_transit: ranks.clone().map(|_| BTreeMap::new()).collect(),
@@ -39,7 +50,10 @@ pub(super) fn connect<E>(testbed: &Testbed, agenda: &Arc<Mutex<Agenda>>) -> Vec<
         jitter_ns: testbed.link_jitter_us * 1e3,
         random: Random::new(testbed.schedule_seed, u64::MAX),
     }));
-    ranks.map(|rank| Endpoint { rank, links: links.clone(), agenda: agenda.clone() }).collect()
+    (
+        links.clone(),
+        ranks.map(|rank| Endpoint { rank, links: links.clone(), agenda: agenda.clone() }).collect(),
+    )
 }
 
 impl<E: Send> Network<E> for Endpoint<E> {

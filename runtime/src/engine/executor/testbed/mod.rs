@@ -12,6 +12,7 @@ pub(super) mod watchdog;
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::handout::Handout;
 use super::team::{Team, draw_up, place};
 use crate::basics::error::Error;
 use crate::basics::settings::{Costs, Preempt, Testbed};
@@ -19,14 +20,15 @@ use crate::basics::stats::Stats;
 use crate::basics::sync::{Mutex, lock};
 use crate::engine::observer::Observer;
 use crate::engine::plan::Plan;
+use crate::engine::sitting::Sitting;
 use crate::engine::worker::{Layout, Link, Platform, Rank};
 use crate::machine::task::{Coroutine, Enlistment, Fibers};
 use crate::model::Model;
-use crate::model::outcome::Outcome;
 use crate::policy::calibration::Calibration;
 use crate::policy::power::ModelledPower;
 use agenda::{Actor, Agenda};
 use clocks::Clocks;
+use links::Links;
 use virtual_core::RankCores;
 pub(super) use virtual_core::VirtualCore;
 use watchdog::Watchdog;
@@ -38,6 +40,7 @@ struct VirtualMachine<'a, M: Model> {
     testbed: &'a Testbed,
     agenda: Arc<Mutex<Agenda>>,
     teams: Vec<Team<M>>,
+    links: Arc<Mutex<Links<M::Event>>>,
     watchdog: Watchdog,
 }
 
@@ -45,7 +48,7 @@ pub(crate) fn run<M: Model>(
     plan: Plan<M>,
     observer: Observer,
     testbed: &Testbed,
-) -> Result<Outcome<M::State>, Error> {
+) -> Result<Sitting<M>, Error> {
     let _enlistment = Enlistment::new()?;
     let mut fibers = Fibers::new(plan.settings.stack_size)?;
     let mut machine = VirtualMachine::new(plan, observer, testbed)?;
@@ -54,6 +57,9 @@ pub(crate) fn run<M: Model>(
     let mut remains =
         machine.teams.iter_mut().map(|team| team.conclude(&mut fibers)).collect::<Result<Vec<_>, _>>()?;
     remains.iter_mut().skip(1).for_each(|rank| rank[0].stats.peak_memory_bytes = 0);
+    if machine.teams[0].blueprint.plan.origin.is_some() {
+        remains[0][0].mail.extend(lock(&machine.links).take_mail());
+    }
     machine.teams[0].assemble(remains.into_iter().flatten().collect(), stats)
 }
 
@@ -77,13 +83,17 @@ impl<'a, M: Model> VirtualMachine<'a, M> {
         let (plan, mut observer) = (&blueprint.plan, Some(observer));
         let (layout, memory) =
             (Layout::new(&plan.settings), plan.parallel_memory(ranks, testbed.cores, plan.rules.lps));
+        let handout = Handout::new(&blueprint, 0..blueprint.placement.workers(), &memory)?.map(Arc::new);
         let team = |(rank, endpoint)| {
             let link = (ranks > 1).then(|| Link { rank, ranks, network: Box::new(endpoint) });
             let rank = Rank::new(layout, memory.clone(), observer.take().unwrap_or_default(), link);
-            Team::with_rank(blueprint.clone(), rank)
+            let mut team = Team::with_rank(blueprint.clone(), rank);
+            team.handout = handout.clone();
+            team
         };
-        let teams = links::connect(testbed, &agenda).into_iter().enumerate().map(team).collect();
-        Ok(Self { testbed, agenda, teams, watchdog: Watchdog::new(may_preempt) })
+        let (links, endpoints) = links::connect(testbed, &agenda);
+        let teams = endpoints.into_iter().enumerate().map(team).collect();
+        Ok(Self { testbed, agenda, teams, links, watchdog: Watchdog::new(may_preempt) })
     }
 
     fn cores_of(&self, rank: usize) -> RankCores<'_> {

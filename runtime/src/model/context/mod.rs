@@ -1,23 +1,25 @@
 //! A handler's door to the engine.
 
+mod recording;
+mod scheduling;
+
 use std::any::Any;
-use std::fmt::Display;
+
+use serde::{Deserialize, Serialize};
 
 use super::Model;
-use crate::basics::error::{Error, Fault, Scene};
-use crate::basics::event::{Event, Header, Key, MAX_DEPTH, SEND_BITS};
-use crate::basics::random::Random;
+use super::statistics::{Accounts, Observation};
+use super::timers::TimerOrder;
+use crate::basics::error::{Error, Fault, Scene, with_sender};
+use crate::basics::event::{Event, Header, Key};
+use crate::basics::random::{self, Random};
 use crate::machine::task::{self, Cpu, Visit};
 use tickwarp_asm::cpu::in_register;
 
-/// A chain that is too long gets this much further with true zeros, in case it also has a delay
-/// that rounding loses. That is the likelier cause.
-const EXTRA_DEPTH: u64 = 5040;
-
 /// What a handler knows of the simulation, and how it acts on it.
 ///
-/// [`send`](Self::send), [`rng`](Self::rng), [`emit`](Self::emit), [`critical`](Self::critical)
-/// and [`poll`](Self::poll) are the calls at which any handler can be preempted.
+/// Any handler can be preempted where it sends, sets a timer or records, and at [`rng`](Self::rng),
+/// [`critical`](Self::critical) and [`poll`](Self::poll).
 pub struct Context<M: Model> {
     pub(crate) now: f64,
     pub(crate) lp: u32,
@@ -27,32 +29,40 @@ pub struct Context<M: Model> {
     pub(crate) cursor: Cursor,
     /// Sends wait here until the handler returns, so an abandoned event leaves no trace.
     pub(crate) sends: Vec<Event<M::Event>>,
+    /// These wait likewise.
+    pub(crate) timer_orders: Vec<TimerOrder<M::Event>>,
+    /// Observations go straight to the accounts where no single event is ever undone, and otherwise wait.
+    pub(crate) accounts: Option<Box<Accounts>>,
+    pub(crate) observations: Vec<Observation>,
     /// Whether a send fell at or past the end time, and was dropped.
     pub(crate) reached_end: bool,
     pub(crate) extras: Option<Box<Extras>>,
     /// Present on the testbed only.
     pub(crate) bill: Option<Box<Bill>>,
     pub(crate) cpu: &'static Cpu,
-    rules: Rules,
+    pub(crate) rules: Rules,
 }
 
 /// The limits on sends, which are the same for every event of a run.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Rules {
     pub lps: usize,
+    /// Sends at or past this time are dropped. A run that may go on past its end time keeps them all.
     pub until: f64,
     /// The declared one, or 0.
     pub lookahead: f64,
     pub memory_limit: u64,
     pub show_event: Option<ShowEvent>,
+    pub wants_rows: bool,
 }
 
 /// Words an event of the model, for an error.
 pub(crate) type ShowEvent = fn(&dyn Any) -> String;
 
 /// The engine's part of an LP's state.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Cursor {
+    #[serde(with = "random::words")]
     pub random: Random,
     pub sent: u64,
 }
@@ -73,6 +83,8 @@ impl Cursor {
 pub(crate) struct Extras {
     pub output: Vec<String>,
     pub stop: bool,
+    /// Whether it was the call of a timer that is not due, so that no handler ran.
+    pub is_silent: bool,
     pub fault: Option<Fault>,
     pub scene: Scene,
 }
@@ -110,12 +122,24 @@ impl<M: Model> Context<M> {
             sender: 0,
             cursor: Cursor::new(0, 0),
             sends: Vec::new(),
+            timer_orders: Vec::new(),
+            accounts: None,
+            observations: Vec::new(),
             reached_end: false,
             extras: None,
             bill: None,
             cpu: Cpu::current(),
             rules,
         }
+    }
+
+    /// For events that run in order.
+    pub(crate) fn keeping_accounts(rules: Rules, warmup: f64) -> Self {
+        Self { accounts: Some(Accounts::new(warmup).into()), ..Self::new(rules) }
+    }
+
+    pub(crate) fn take_accounts(&mut self) -> Accounts {
+        *self.accounts.take().unwrap_or_default()
     }
 
     /// The header names the LP by its number.
@@ -143,12 +167,20 @@ impl<M: Model> Context<M> {
     pub(crate) fn note_fault(&mut self, fault: Fault, event: Option<&M::Event>) {
         let backtrace = task::take_backtrace();
         let show = |(show, event): (ShowEvent, &M::Event)| {
-            Some(format!("{}, from LP {}", task::hushed(|| show(event)).ok()?, self.sender).into())
+            Some(with_sender(&task::hushed(|| show(event)).ok()?, self.sender))
         };
-        let scene = Scene { event: self.rules.show_event.zip(event).and_then(show), backtrace };
+        let scene = Scene::new(self.rules.show_event.zip(event).and_then(show), backtrace);
         let extras = self.extras.get_or_insert_default();
         extras.scene = scene;
         extras.fault.get_or_insert(fault);
+        std::mem::take(&mut self.timer_orders).into_iter().for_each(task::discard);
+    }
+
+    /// Takes the place of the handler, for the call of a timer that is not due.
+    #[cold]
+    pub(crate) fn stay_silent(&mut self, next_call: Option<Event<M::Event>>) {
+        self.sends.extend(next_call);
+        self.extras.get_or_insert_default().is_silent = true;
     }
 
     /// The effects that the handler has left, or its error.
@@ -183,6 +215,13 @@ impl<M: Model> Context<M> {
         }
     }
 
+    /// Drops whatever a handler has left here.
+    pub(crate) fn forget_effects(&mut self) {
+        self.clear_sends();
+        std::mem::take(&mut self.timer_orders).into_iter().for_each(task::discard);
+        (self.extras, self.reached_end, self.observations) = (None, false, Vec::new());
+    }
+
     #[inline(always)]
     fn visit_platform(&self) -> Visit {
         if Self::ANYWHERE {
@@ -210,75 +249,10 @@ impl<M: Model> Context<M> {
         &mut self.cursor.random
     }
 
-    /// Schedules `event` for the LP `to`, `delay` from now.
-    ///
-    /// A delay of 0 is allowed: the event then runs after this one. Events at one time run by
-    /// their depth in such chains, then by how many sends their senders had made, then by sender.
-    /// A negative or NaN delay, or an LP that does not exist, fails the run if this event commits.
-    #[inline(always)]
-    pub fn send(&mut self, to: usize, delay: f64, event: M::Event) {
-        let (visit, time) = (self.visit_platform(), self.now + delay);
-        self.cursor.sent += 1;
-        let has_room = self.sends.len() < self.sends.capacity();
-        let is_plain = time > self.now && time < self.rules.until && to < self.rules.lps;
-        if is_plain && has_room && (delay >= self.rules.lookahead || to == self.lp()) {
-            self.push(to, time, 0, event);
-        } else {
-            self.send_unusual(to, delay, event);
-        }
-        visit.end();
-    }
-
-    #[inline(always)]
-    fn push(&mut self, to: usize, time: f64, depth: u64, mut payload: M::Event) {
-        if Self::ANYWHERE && std::mem::needs_drop::<M::Event>() && self.cpu.has_ledger() {
-            // The event outlives the handler, so it must own nothing that a discard would free.
-            payload = payload.clone();
-        }
-        let order = depth << SEND_BITS | self.cursor.sent & ((1 << SEND_BITS) - 1);
-        let header = Header { time: time.to_bits(), order, sender: self.lp, to: to as u32, attempt: 0 };
-        self.sends.push(Event { header, payload });
-    }
-
-    #[inline(never)]
-    fn send_unusual(&mut self, to: usize, delay: f64, event: M::Event) {
-        let time = self.now + delay;
-        let depth = if time > self.now { 0 } else { (self.order >> SEND_BITS) + 1 };
-        let bytes = size_of_val(self.sends.as_slice()) as u64;
-        let is_init = self.order == 0;
-        if delay.is_nan() || delay < 0.0 {
-            self.fail(Fault::BadDelay(delay));
-        } else if to >= self.rules.lps {
-            self.fail(Fault::BadDestination(to));
-        } else if delay < self.rules.lookahead && to != self.lp() && !is_init {
-            self.fail(Fault::BelowLookahead { to, delay, lookahead: self.rules.lookahead });
-        } else if time >= self.rules.until {
-            self.reached_end = true;
-        } else if depth > MAX_DEPTH && delay > 0.0 {
-            self.fail(Fault::DelayLost(delay));
-        } else if depth > MAX_DEPTH + EXTRA_DEPTH {
-            self.fail(Fault::ZeroDelayCycle);
-        } else if bytes > self.rules.memory_limit / 4 {
-            self.fail(Fault::TooManySends);
-        } else {
-            self.push(to, time, depth, event);
-        }
-    }
-
     #[cold]
     fn fail(&mut self, fault: Fault) {
         self.extras.get_or_insert_default().fault.get_or_insert(fault);
         task::unwind_handler();
-    }
-
-    /// Emits a line of output. It appears once this event has committed, in event order.
-    pub fn emit(&mut self, line: impl Display) {
-        // Formatting is the model's own code and may be speculative nonsense, so it stays preemptible.
-        let text = line.to_string();
-        let visit = self.visit_platform();
-        let kept = if self.cpu.has_ledger() { text.clone() } else { text };
-        self.extras.get_or_insert_default().output.push(kept);
-        visit.end();
     }
 
     /// Ends the run after this event, if it commits.

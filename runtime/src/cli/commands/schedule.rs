@@ -1,0 +1,166 @@
+//! Which of a study's runs go when. Independent runs go side by side, one on each core, which beats any parallel run.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::Duration;
+
+use super::runnable::{Brief, Runnable};
+use super::study::Study;
+use crate::basics::error::{Error, Fault};
+use crate::basics::settings::{Backend, Executor, Settings};
+use crate::basics::sync::lock;
+use crate::cli::output::record::{Finished, Run};
+use crate::cli::output::relay::Relay;
+use crate::engine::plan::memory_limit;
+use crate::machine::task::{allocator_is_installed, describe_panic};
+use crate::storage::{Keeping, Lead};
+
+/// A run beside others gets at least this much memory.
+const LEAST_MEMORY: u64 = 4 << 20;
+
+/// No run starts this far ahead of the first unfinished one, since the output of each waits in a file.
+const MOST_AHEAD: u64 = 400;
+
+/// One run, here or on a cluster.
+pub(crate) type Execute<'a> =
+    dyn Fn(Result<(Arc<dyn Runnable>, Brief), Error>) -> Result<Finished, Error> + 'a;
+
+pub(crate) fn execute_here(run: Result<(Arc<dyn Runnable>, Brief), Error>) -> Result<Finished, Error> {
+    let (model, brief) = run?;
+    // The model's `results` may panic, which must not lose the other runs.
+    catch_unwind(AssertUnwindSafe(|| model.execute(brief))).map_err(describe_panic)?
+}
+
+#[derive(Default)]
+struct Board {
+    next: u64,
+    /// These were short of memory, and get more.
+    again: BTreeSet<u64>,
+    is_short: bool,
+    is_over: bool,
+    done: BTreeMap<u64, Result<Finished, Error>>,
+}
+
+pub(crate) struct Schedule<'a> {
+    pub study: &'a Study<'a>,
+    pub keeping: Keeping,
+    pub relay: &'a Relay,
+    pub interrupt: &'a Arc<AtomicBool>,
+}
+
+impl Schedule<'_> {
+    /// At least one run, and all unless interrupted. Outside a sweep, none after the first to fail.
+    pub fn run(&self, execute: &Execute) -> Vec<Run> {
+        let (board, mut lanes) = (Mutex::new(Board::default()), self.most_lanes());
+        while lanes > 1 {
+            self.run_side_by_side(&board, lanes);
+            lanes = if std::mem::take(&mut lock(&board).is_short) { lanes / 2 } else { 1 };
+        }
+        while let Some(run) = self.take(&board, self.study.runs()) {
+            self.close(&board, run, execute(self.brief(run, |_| ())));
+        }
+        let describe =
+            |(run, result)| Run { seed: self.study.seed(run), point: self.study.point(run), result };
+        std::mem::take(&mut lock(&board).done).into_iter().map(describe).collect()
+    }
+
+    /// Any flag that says how to run is obeyed instead.
+    fn most_lanes(&self) -> u64 {
+        let settings = &self.study.settings;
+        let is_free = settings.executor == Executor::Threads(None)
+            && settings.why_optimistic().is_none()
+            && settings.partition.is_none()
+            && settings.backend != Backend::Kmod
+            && allocator_is_installed();
+        let lanes = self.study.runs().min(settings.cores() as u64).min(memory_limit(settings) / LEAST_MEMORY);
+        if is_free { lanes } else { 1 }
+    }
+
+    fn run_side_by_side(&self, board: &Mutex<Board>, lanes: u64) {
+        let (runs, settings) = (self.study.runs(), &self.study.settings);
+        // One run that is left over is better off with all the cores.
+        let (end, memory) = (runs - u64::from(runs % lanes == 1), memory_limit(settings) / lanes);
+        let narrow = |settings: &mut Settings| {
+            (settings.executor, settings.max_memory) = (Executor::Sequential, Some(memory))
+        };
+        let lane = || {
+            while let Some(run) = self.take(board, end) {
+                match execute_here(self.brief(run, narrow)) {
+                    Err(error) if may_be_for_memory(&error) => {
+                        let mut board = lock(board);
+                        board.again.insert(run);
+                        board.is_short = true;
+                    }
+                    mut result => {
+                        result
+                            .iter_mut()
+                            .for_each(|run| run.conduct.why = format!("{lanes} runs go side by side"));
+                        self.close(board, run, result);
+                    }
+                }
+            }
+        };
+        // What a thread that cannot start would have run is left for later.
+        let start = || thread::Builder::new().name("run".into()).stack_size(settings.stack_size + (16 << 20));
+        thread::scope(|scope| (0..lanes).for_each(|_| drop(start().spawn_scoped(scope, lane))));
+    }
+
+    /// The next run below `end` that is to start.
+    fn take(&self, board: &Mutex<Board>, end: u64) -> Option<u64> {
+        loop {
+            let mut board = lock(board);
+            let is_cut_short = board.is_over || (board.next > 0 && self.interrupt.load(Relaxed));
+            if board.is_short {
+                return None;
+            } else if let Some(run) = board.again.pop_first() {
+                return Some(run);
+            } else if is_cut_short || board.next >= end {
+                return None;
+            } else if board.next < self.relay.turn() + MOST_AHEAD {
+                board.next += 1;
+                return Some(board.next - 1);
+            }
+            drop(board);
+            thread::sleep(Duration::from_millis(10));
+        }
+    }
+
+    fn brief(
+        &self,
+        run: u64,
+        adjust: impl FnOnce(&mut Settings),
+    ) -> Result<(Arc<dyn Runnable>, Brief), Error> {
+        let (built, mut settings) = self.study.prepare(run)?;
+        adjust(&mut settings);
+        let mut observer =
+            self.relay.observer(run, built.end, Lead::new(settings.seed, &self.study.point(run)));
+        observer.interrupt = Arc::clone(self.interrupt);
+        Ok((built.model, Brief { settings, observer, keeping: self.keeping.clone() }))
+    }
+
+    fn close(&self, board: &Mutex<Board>, run: u64, result: Result<Finished, Error>) {
+        let is_last = match &result {
+            Ok(finished) => finished.is_interrupted(),
+            Err(_) => !self.study.is_sweep(),
+        };
+        // What the runs after a failure have emitted is never shown.
+        if result.is_ok() || !is_last {
+            self.relay.close(run);
+        }
+        let mut board = lock(board);
+        board.is_over |= is_last || self.relay.has_failed();
+        board.done.insert(run, result);
+    }
+}
+
+fn may_be_for_memory(error: &Error) -> bool {
+    match error {
+        Error::OutOfMemory { .. } | Error::Model { fault: Fault::TooManySends, .. } => true,
+        Error::Setting { name, .. } => name == "lps",
+        _ => false,
+    }
+}

@@ -1,0 +1,179 @@
+//! The runs that a command line asks for: each point of a sweep, with each seed.
+
+use std::ffi::OsStr;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Mutex;
+
+use clap::Arg;
+use serde_json::Value;
+
+use super::runnable::{Built, ModelKind};
+use crate::basics::error::Error;
+use crate::basics::settings::{Recording, Settings, require};
+use crate::basics::sync::lock;
+use crate::cli::failure::Failure;
+use crate::cli::options::arguments::{Arguments, gist};
+use crate::cli::options::flags::Flags;
+use crate::cli::options::spelling::{find_flag, is_list, is_switch};
+use crate::cli::options::values::Axis;
+use crate::cli::options::{effective, later, resumed};
+use crate::cli::output::record::{Heading, Point};
+use crate::machine::task::describe_panic;
+use crate::storage::{Identity, Keeping};
+
+const MOST_RUNS: u64 = 1_000_000;
+
+pub(crate) struct Study<'a> {
+    kind: &'a ModelKind,
+    arguments: &'a Arguments,
+    pub flags: Flags,
+    /// Those of the first run. In a sweep, the end time is still to be filled in.
+    pub settings: Settings,
+    pub heading: Heading,
+    pub keeping: Keeping,
+    /// The last model to be built, and the run that it was for.
+    built: Mutex<Option<(u64, Built)>>,
+}
+
+impl<'a> Study<'a> {
+    /// `complete` may fill in settings that the flags leave open.
+    pub fn new(
+        kind: &'a ModelKind,
+        arguments: &'a Arguments,
+        complete: impl FnOnce(&mut Settings),
+    ) -> Result<Self, Failure> {
+        let (flags, model) = (Flags::read(&arguments.matches)?, kind.command());
+        let (mut settings, mut built) = (flags.settings()?, None);
+        check_sweep(arguments, &model, flags.run.replications.unwrap_or(1))?;
+        let is_one_run = arguments.axes.is_empty() && flags.run.replications.is_none();
+        let flag = if flags.later.resume.is_some() { "resume" } else { "save" };
+        require(
+            is_one_run || !flags.later.is_saved_or_resumed(),
+            flag,
+            "a file holds one run, not a sweep or replications",
+        )?;
+        resumed::compare(arguments, &model, &effective::configuration(arguments, &settings))?;
+        if arguments.axes.is_empty() {
+            settings.until =
+                built.insert((0, (kind.build)(&arguments.matches, flags.run.end, settings.seed)?)).1.end;
+        }
+        complete(&mut settings);
+        let config = effective::configuration(arguments, &settings);
+        let keeping = Keeping {
+            identity: Identity { model: kind.name.into(), parameters: String::new() },
+            save: flags.later.save.clone(),
+            save_every: flags.later.save_every,
+            resume: flags.later.resume.clone(),
+            tables: flags.later.tables.clone().filter(|_| flags.later.is_saved_or_resumed()),
+            lines: None,
+            memo: resumed::memo(arguments, &model, &config),
+        };
+        let heading = Heading { model: kind.name, ranks: None, config };
+        Ok(Self { kind, arguments, flags, settings, heading, keeping, built: Mutex::new(built) })
+    }
+
+    pub fn is_sweep(&self) -> bool {
+        !self.arguments.axes.is_empty()
+    }
+
+    fn replications(&self) -> u64 {
+        self.flags.run.replications.unwrap_or(1)
+    }
+
+    /// They are numbered from 0. The seed changes fastest, and the first flag that is swept slowest.
+    pub fn runs(&self) -> u64 {
+        self.arguments.axes.iter().map(|axis| axis.values.len() as u64).product::<u64>() * self.replications()
+    }
+
+    pub fn seed(&self, run: u64) -> u64 {
+        self.settings.seed + run % self.replications()
+    }
+
+    pub fn point_number(&self, run: u64) -> u64 {
+        run / self.replications()
+    }
+
+    fn swept(&self, run: u64) -> Vec<(&str, &str)> {
+        let mut rest = self.point_number(run) as usize;
+        let mut pick = |Axis { key, values }: &'a Axis| {
+            let index = rest % values.len();
+            rest /= values.len();
+            (&**key, &*values[index])
+        };
+        let mut values: Vec<(&str, &str)> = self.arguments.axes.iter().rev().map(&mut pick).collect();
+        values.reverse();
+        values
+    }
+
+    pub fn point(&self, run: u64) -> Point {
+        let typed = |(key, value): (&str, &str)| match find_flag(&self.arguments.command, key) {
+            Some(flag) if is_switch(flag) => (key.to_owned(), Value::Bool(value == "true")),
+            flag => {
+                (key.to_owned(), flag.map_or(Value::Null, |flag| effective::typed(flag, OsStr::new(value))))
+            }
+        };
+        self.swept(run).into_iter().map(typed).collect()
+    }
+
+    /// The model and the settings of a run. Only the first is recorded.
+    pub fn prepare(&self, run: u64) -> Result<(Built, Settings), Error> {
+        let as_error = |failure: Failure| match failure {
+            Failure::Run(error) => error,
+            Failure::Parser(error) => Error::System(gist(&error)),
+            _ => Error::System("cannot build the model".into()),
+        };
+        catch_unwind(AssertUnwindSafe(|| self.build(run))).map_err(describe_panic)?.map_err(as_error)
+    }
+
+    fn build(&self, run: u64) -> Result<(Built, Settings), Failure> {
+        let matches = self.arguments.overridden(self.swept(run).into_iter())?;
+        let flags = Flags::read(&matches)?;
+        let serves = |(other, built): &(u64, Built)| {
+            *other == run || (!built.is_seeded && self.point_number(*other) == self.point_number(run))
+        };
+        let last = lock(&self.built).take().filter(serves).map(|(_, built)| built);
+        let built = last.map_or_else(|| (self.kind.build)(&matches, flags.run.end, self.seed(run)), Ok)?;
+        *lock(&self.built) = Some((run, built.clone()));
+        let mut settings = Settings {
+            until: built.end,
+            seed: self.seed(run),
+            warmup: flags.later.warmup,
+            ..self.settings.clone()
+        };
+        if run > 0 {
+            (settings.recording, settings.record_profile) = (Recording::default(), None);
+        }
+        Ok((built, settings))
+    }
+}
+
+/// Refuses what can be told to be wrong without building a model.
+fn check_sweep(arguments: &Arguments, model: &clap::Command, mut runs: u64) -> Result<(), Error> {
+    let may_sweep = |flag: &&Arg| {
+        !is_list(flag)
+            && (model.get_arguments().any(|own| own.get_id() == flag.get_id())
+                || ["end", later::WARMUP].contains(&flag.get_id().as_str()))
+    };
+    for (index, Axis { key, values }) in arguments.axes.iter().enumerate() {
+        let refuse = |cause: String| Err(Error::setting("sweep", cause));
+        let Some(flag) = find_flag(&arguments.command, key).filter(may_sweep) else {
+            let keys: Vec<&str> =
+                arguments.command.get_arguments().filter(may_sweep).filter_map(Arg::get_long).collect();
+            return refuse(format!("`{key}` cannot be swept; these can: {}", keys.join(", ")));
+        };
+        if arguments.is_typed(flag) || arguments.axes[..index].iter().any(|axis| axis.key == *key) {
+            return refuse(format!("`{key}` is given twice"));
+        }
+        for (nth, value) in values.iter().enumerate() {
+            if let Err(error) = arguments.overridden([(&**key, &**value)].into_iter()) {
+                return refuse(gist(&error));
+            } else if values[..nth].contains(value) {
+                return refuse(format!(
+                    "`{key}` has the value {value} twice; write a decimal point, not a comma"
+                ));
+            }
+        }
+        runs = runs.saturating_mul(values.len() as u64);
+    }
+    require(runs <= MOST_RUNS, "sweep", &format!("it makes over {MOST_RUNS} runs"))
+}

@@ -1,0 +1,105 @@
+//! The engine's flags that a model may have had a name for first. Each yields to a model's own.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::parser::ValueSource;
+use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+
+use super::values::{self, Axis, one_of};
+use crate::basics::settings::SyncMode;
+
+pub(super) const ENGINE_HEADING: &str = "Engine (these never change the answer)";
+const SAVING_HEADING: &str = "Saving and resuming";
+
+// No field of a model can have these names.
+pub(crate) const SYNC: &str = "engine sync";
+pub(crate) const QUIET: &str = "engine quiet";
+pub(crate) const WARMUP: &str = "engine warmup";
+pub(crate) const SWEEP: &str = "engine sweep";
+pub(crate) const TABLES: &str = "engine tables";
+pub(crate) const SAVE: &str = "engine save";
+pub(crate) const SAVE_EVERY: &str = "engine save-every";
+pub(crate) const RESUME: &str = "engine resume";
+
+#[derive(Default)]
+pub(crate) struct LaterFlags {
+    pub sync: Option<SyncMode>,
+    pub is_quiet: bool,
+    pub warmup: f64,
+    pub tables: Option<PathBuf>,
+    pub save: Option<PathBuf>,
+    pub save_every: Option<Duration>,
+    pub resume: Option<PathBuf>,
+}
+
+fn all() -> [Arg; 8] {
+    let flag = |id: &'static str, heading: &'static str, help: &'static str| {
+        Arg::new(id).long(id.trim_start_matches("engine ")).help_heading(heading).help(help)
+    };
+    [
+        flag(SYNC, ENGINE_HEADING, "auto runs alone, in safe windows or by Time Warp, whichever is fastest; optimistic is Time Warp throughout")
+            .value_name("MODE")
+            .default_value("auto")
+            .value_parser(one_of::<SyncMode>(&["auto", "optimistic"])),
+        flag(QUIET, "Output", "Print no summary and no progress, so that the output is the model's alone").action(ArgAction::SetTrue),
+        flag(WARMUP, "Run", "Leave all before this time out of the statistics")
+            .value_name("T")
+            .default_value("0")
+            .value_parser(value_parser!(f64)),
+        flag(SWEEP, "Run", "Run with each value of a model's flag, such as load=0.3,0.5; repeat it for every combination")
+            .value_name("FLAG=LIST")
+            .action(ArgAction::Append)
+            .value_parser(values::axis),
+        flag(TABLES, "Output", "Write a CSV file here for each of the model's tables, and runs.csv for a sweep or replications")
+            .value_name("FOLDER")
+            .value_parser(value_parser!(PathBuf)),
+        flag(SAVE, SAVING_HEADING, "Write the run here when it ends or is interrupted").value_name("FILE").value_parser(value_parser!(PathBuf)),
+        flag(SAVE_EVERY, SAVING_HEADING, "Also save it this often, such as 30s or 10m").value_name("PERIOD").value_parser(values::period),
+        flag(RESUME, SAVING_HEADING, "Carry on a saved run, on any executor and to any later --end").value_name("FILE").value_parser(value_parser!(PathBuf)),
+    ]
+}
+
+/// Those whose names the model's command leaves free.
+pub(super) fn flags_that_yield_to(model: &Command) -> Vec<Arg> {
+    let names = |flag| Arg::get_all_aliases(flag).into_iter().flatten().chain(flag.get_long());
+    let taken: Vec<&str> = model.get_arguments().flat_map(names).collect();
+    all().into_iter().filter(|flag| flag.get_long().is_some_and(|name| !taken.contains(&name))).collect()
+}
+
+/// Whether the flag with this id exists, and was typed or in a file.
+pub(crate) fn is_given(matches: &ArgMatches, id: &str) -> bool {
+    matches.ids().any(|known| known == id) && matches.value_source(id) == Some(ValueSource::CommandLine)
+}
+
+pub(super) fn given<T: Clone + Send + Sync + 'static>(matches: &ArgMatches, id: &str) -> Option<T> {
+    is_given(matches, id).then(|| matches.get_one::<T>(id).cloned()).flatten()
+}
+
+pub(super) fn axes(matches: &ArgMatches) -> Vec<Axis> {
+    is_given(matches, SWEEP)
+        .then(|| matches.get_many(SWEEP))
+        .into_iter()
+        .flatten()
+        .flatten()
+        .cloned()
+        .collect()
+}
+
+impl LaterFlags {
+    pub(super) fn read(matches: &ArgMatches) -> Self {
+        Self {
+            sync: given(matches, SYNC),
+            is_quiet: is_given(matches, QUIET),
+            warmup: given(matches, WARMUP).unwrap_or(0.0) + 0.0,
+            tables: given(matches, TABLES),
+            save: given(matches, SAVE),
+            save_every: given(matches, SAVE_EVERY),
+            resume: given(matches, RESUME),
+        }
+    }
+
+    pub fn is_saved_or_resumed(&self) -> bool {
+        self.save.is_some() || self.save_every.is_some() || self.resume.is_some()
+    }
+}

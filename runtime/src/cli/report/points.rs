@@ -1,0 +1,71 @@
+//! A sweep in the report: each figure against the first flag that is swept, and a table of them all.
+
+use serde_json::Value;
+
+use super::svg::{self, CURVE_CLASSES, Curve};
+use super::text::{escape, number};
+use crate::cli::output::summary::{plain, point_name, sweep_columns};
+use crate::cli::output::sweep::{Place, headlines, trouble};
+use crate::cli::program::clip;
+
+const MOST_PLOTS: usize = 48;
+
+pub(super) fn section(points: &[Value]) -> String {
+    let (columns, _) = sweep_columns(points);
+    let row = |index: usize| {
+        let tag = if index == 0 { "th" } else { "td" };
+        let cells: String =
+            columns.iter().map(|column| format!("<{tag}>{}</{tag}>", escape(&column[index]))).collect();
+        format!("<tr>{cells}</tr>\n")
+    };
+    let table: String = (0..=points.len()).map(row).collect();
+    let note = |point: &Value| {
+        Some(format!("<p>{}: {}</p>", escape(&point_name(point, 0)), escape(&trouble(point)?)))
+    };
+    let troubles: String = points.iter().filter_map(note).collect();
+    let plots: String =
+        headlines(points).into_iter().flat_map(|place| plots(points, place)).take(MOST_PLOTS).collect();
+    format!(
+        "<div class=\"charts sweep\">\n{plots}</div>\n<section class=\"points\"><h2>Means, with 95% confidence intervals from \
+         replications</h2><table>{table}</table>{troubles}</section>\n"
+    )
+}
+
+/// One curve for each combination of the other flags, in as many plots as their colours need.
+fn plots(points: &[Value], (kind, name): Place) -> Vec<String> {
+    let Some(key) = points[0]["values"].as_object().and_then(|values| values.keys().next()) else {
+        return Vec::new();
+    };
+    let (mut across, mut curves) = (Vec::<&Value>::new(), Vec::<Curve>::new());
+    for point in points {
+        if across.last() != Some(&&point["values"][key]) {
+            across.push(&point["values"][key]);
+        }
+        let others =
+            Some(point_name(point, 1)).filter(|others| !others.is_empty()).unwrap_or(name.to_owned());
+        let index = curves.iter().position(|curve| curve.name == others).unwrap_or_else(|| {
+            curves.push(Curve { name: others, points: Vec::new() });
+            curves.len() - 1
+        });
+        let (mean, half) = (point[kind][name]["mean"].as_f64(), point[kind][name]["half_width"].as_f64());
+        curves[index].points.extend(mean.map(|mean| (across.len() - 1, mean, half.unwrap_or(0.0))));
+    }
+    let marks = marks(&across);
+    let figure =
+        |chart: String| format!("<figure><figcaption>{}</figcaption>{chart}</figure>\n", escape(name));
+    curves
+        .chunks(CURVE_CLASSES.len())
+        .filter_map(|curves| svg::curves(curves, &marks, key, number))
+        .map(figure)
+        .collect()
+}
+
+/// Numbers stand to scale, and other values evenly.
+fn marks(values: &[&Value]) -> Vec<(f64, String)> {
+    let numbers: Option<Vec<f64>> = values.iter().map(|value| value.as_f64()).collect();
+    let places = numbers.unwrap_or((0..values.len()).map(|index| index as f64).collect());
+    let (least, most) =
+        places.iter().fold((f64::MAX, f64::MIN), |(least, most), &place| (least.min(place), most.max(place)));
+    let share = |place: f64| if most > least { (place - least) / (most - least) } else { 0.5 };
+    places.iter().zip(values).map(|(&place, value)| (share(place), clip(plain(value), 16))).collect()
+}

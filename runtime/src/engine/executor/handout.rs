@@ -1,0 +1,74 @@
+//! A snapshot on its way to workers whose LPs never move, and back.
+
+use std::ops::Range;
+
+use rustc_hash::FxHashSet;
+
+use crate::basics::error::Error;
+use crate::basics::event::{Event, Header, Message};
+use crate::basics::sync::{Mutex, lock};
+use crate::engine::cut::{Mark, Shard};
+use crate::engine::memory::Memory;
+use crate::engine::worker::{Blueprint, Remains};
+use crate::machine::task::discard;
+use crate::model::Model;
+use crate::model::statistics::Accounts;
+use crate::policy::partition::Placement;
+
+pub(crate) struct Handout<M: Model> {
+    first_worker: usize,
+    shards: Vec<Mutex<Shard<M>>>,
+    pub mark: Mark,
+    pub accounts: Accounts,
+}
+
+impl<M: Model> Handout<M> {
+    /// For `workers`, by their numbers among all ranks'. `None` if the run begins with `init`.
+    pub fn new(
+        blueprint: &Blueprint<M>,
+        workers: Range<usize>,
+        memory: &Memory,
+    ) -> Result<Option<Self>, Error> {
+        let Blueprint { plan, placement, .. } = blueprint;
+        let is_ours = |lp: u32| workers.contains(&placement.worker(placement.slot(lp)));
+        let Some(mut snapshot) = plan.take_start(&is_ours, memory)? else { return Ok(None) };
+        let shards =
+            snapshot.deal(placement, plan.rules.lps, workers.clone()).into_iter().map(Mutex::new).collect();
+        memory.settle();
+        Ok(Some(Self {
+            first_worker: workers.start,
+            shards,
+            mark: snapshot.mark,
+            accounts: snapshot.accounts,
+        }))
+    }
+
+    pub fn take(&self, worker: usize) -> Shard<M> {
+        std::mem::take(&mut *lock(&self.shards[worker - self.first_worker]))
+    }
+}
+
+/// The events that no anti-message cancels, by LP number.
+pub(super) fn pending_events<M: Model>(
+    remains: &mut [Remains<M>],
+    placement: &Placement,
+) -> Result<Vec<Event<M::Event>>, Error> {
+    let antis =
+        remains.iter().flat_map(|worker| &worker.mail).filter(|message| matches!(message, Message::Anti(_)));
+    let (mut cancelled, mut events): (FxHashSet<Header>, _) =
+        (antis.map(|anti| *anti.header()).collect(), Vec::new());
+    for message in remains.iter_mut().flat_map(|worker| std::mem::take(&mut worker.mail)) {
+        match message {
+            Message::Event(event) if cancelled.remove(&event.header) => discard(event),
+            Message::Event(Event { header, payload }) => {
+                events.push(Event { header: Header { to: placement.lp(header.to), ..header }, payload });
+            }
+            Message::Anti(_) => {}
+        }
+    }
+    if cancelled.is_empty() {
+        Ok(events)
+    } else {
+        Err(Error::System("internal error: an anti-message never met its event".into()))
+    }
+}

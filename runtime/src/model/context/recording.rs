@@ -1,0 +1,73 @@
+//! Lines, rows and statistics. None of them is part of a state, and each counts only if its event commits.
+
+use std::fmt::Display;
+
+use serde::Serialize;
+
+use super::Context;
+use crate::basics::error::Fault;
+use crate::model::Model;
+use crate::model::rows::{pack_line, pack_row};
+use crate::model::statistics::{Observation, Observed};
+
+impl<M: Model> Context<M> {
+    /// Emits a line of output. It appears once this event has committed, in event order.
+    pub fn emit(&mut self, line: impl Display) {
+        // Formatting is the model's own code and may be speculative nonsense, so it stays preemptible.
+        self.pass_on(Ok(pack_line(line.to_string())));
+    }
+
+    /// Adds a row to `table`, with a column for each field of `row`, after the time, the LP and the seed.
+    ///
+    /// It does nothing unless the run has a [folder for tables](crate::Simulation::tables). All the
+    /// rows of a table must have the same fields.
+    pub fn row(&mut self, table: &str, row: impl Serialize) {
+        if self.rules.wants_rows {
+            self.pass_on(pack_row(table, serde_json::to_value(row)));
+        }
+    }
+
+    fn pass_on(&mut self, text: Result<String, String>) {
+        let visit = self.visit_platform();
+        match if self.cpu.has_ledger() { text.clone() } else { text } {
+            Ok(text) => self.extras.get_or_insert_default().output.push(text),
+            Err(cause) => self.fail(Fault::BadRecord(cause)),
+        }
+        visit.end();
+    }
+
+    /// Adds `amount` to the counter `name`, which all LPs share. See [`Statistics`](crate::Statistics).
+    pub fn count(&mut self, name: &'static str, amount: u64) {
+        self.observe(name, Observed::Count(amount));
+    }
+
+    /// Adds `value` to the sample `name`, for its mean and quantiles. See [`Tally`](crate::Tally).
+    ///
+    /// A value that is not finite fails the run if this event commits.
+    pub fn tally(&mut self, name: &'static str, value: f64) {
+        self.observe(name, Observed::Tally(value + 0.0));
+    }
+
+    /// Says that this LP's level `name`, such as the length of a queue, is `value` from now on.
+    /// Until the first call it is 0. See [`Level`](crate::Level).
+    ///
+    /// A value that is not finite fails the run if this event commits.
+    pub fn level(&mut self, name: &'static str, value: f64) {
+        self.observe(name, Observed::Level(value + 0.0));
+    }
+
+    fn observe(&mut self, name: &'static str, value: Observed) {
+        let (visit, observation) =
+            (self.visit_platform(), Observation { name, lp: self.lp, time: self.now, value });
+        match (value, &mut self.accounts) {
+            (Observed::Tally(value) | Observed::Level(value), _) if !value.is_finite() => {
+                self.fail(Fault::BadRecord(format!(
+                    "gave {value} to the statistic {name:?}; it must be finite"
+                )));
+            }
+            (_, Some(accounts)) => accounts.add(observation),
+            (_, None) => self.observations.push(observation),
+        }
+        visit.end();
+    }
+}

@@ -1,0 +1,137 @@
+//! Sends and timers.
+
+use super::Context;
+use crate::basics::error::Fault;
+use crate::basics::event::{Event, Header, MAX_DEPTH, SEND_BITS, tie_order};
+use crate::model::Model;
+use crate::model::timers::TimerOrder;
+
+/// A chain that is too long gets this much further with true zeros, in case it also has a delay
+/// that rounding loses. That is the likelier cause.
+const EXTRA_DEPTH: u64 = 5040;
+
+impl<M: Model> Context<M> {
+    /// Schedules `event` for the LP `to`, `delay` from now.
+    ///
+    /// A delay of 0 is allowed: the event then runs after this one. Events at one time run by their
+    /// depth in such chains, then by [priority](Model::priority), then by how many sends their senders
+    /// had made, then by sender.
+    /// A negative or NaN delay, or an LP that does not exist, fails the run if this event commits.
+    #[inline(always)]
+    pub fn send(&mut self, to: usize, delay: f64, event: M::Event) {
+        self.schedule(to, self.now + delay, delay, event);
+    }
+
+    /// Schedules `event` for the LP `to` at exactly `time`, which a delay can miss by rounding.
+    ///
+    /// A time before now fails the run if this event commits.
+    #[inline]
+    pub fn send_at(&mut self, to: usize, time: f64, event: M::Event) {
+        let (delay, lookahead) = (time - self.now, self.rules.lookahead);
+        if time >= self.now + lookahead {
+            // Adding zero turns -0.0, whose bits would sort last, into 0.0.
+            self.schedule(to, time + 0.0, delay.max(lookahead), event);
+        } else if time >= self.now {
+            self.schedule(to, time + 0.0, delay.min(lookahead.next_down()), event);
+        } else {
+            let visit = self.visit_platform();
+            drop(event);
+            self.fail(Fault::BadTime(time));
+            visit.end();
+        }
+    }
+
+    /// Starts this LP's timer `id`, which sends it `event` after `delay`. A timer that is running starts over.
+    ///
+    /// The ids are the model's to choose, and each LP has its own. A restart for later costs less than a send.
+    pub fn set_timer(&mut self, id: u64, delay: f64, event: M::Event) {
+        let priority = M::priority(&event);
+        let (visit, to, time) = (self.visit_platform(), self.lp(), self.now + delay);
+        self.cursor.sent += 1;
+        match self.depth_if_allowed(to, time, delay) {
+            Some(depth) => {
+                let event = Some(self.address(to, time, (depth, priority), event));
+                self.timer_orders.push(TimerOrder { id, event });
+            }
+            None => drop(event),
+        }
+        visit.end();
+    }
+
+    /// Stops this LP's timer `id`, if it is running. Its event never arrives, and does not prolong the run.
+    pub fn cancel_timer(&mut self, id: u64) {
+        let visit = self.visit_platform();
+        self.timer_orders.push(TimerOrder { id, event: None });
+        visit.end();
+    }
+
+    #[inline(always)]
+    fn schedule(&mut self, to: usize, time: f64, delay: f64, event: M::Event) {
+        let priority = M::priority(&event);
+        let visit = self.visit_platform();
+        self.cursor.sent += 1;
+        let has_room = self.sends.len() < self.sends.capacity();
+        let is_plain = time > self.now && time < self.rules.until && to < self.rules.lps;
+        if is_plain && has_room && (delay >= self.rules.lookahead || to == self.lp()) {
+            let event = self.address(to, time, (0, priority), event);
+            self.sends.push(event);
+        } else {
+            self.schedule_unusual(to, (time, delay), priority, event);
+        }
+        visit.end();
+    }
+
+    #[inline(never)]
+    fn schedule_unusual(&mut self, to: usize, (time, delay): (f64, f64), priority: i8, event: M::Event) {
+        let Some(depth) = self.depth_if_allowed(to, time, delay) else { return };
+        if time >= self.rules.until {
+            self.reached_end = true;
+        } else {
+            let event = self.address(to, time, (depth, priority), event);
+            self.sends.push(event);
+        }
+    }
+
+    #[inline(always)]
+    fn address(
+        &self,
+        to: usize,
+        time: f64,
+        (depth, priority): (u64, i8),
+        mut payload: M::Event,
+    ) -> Event<M::Event> {
+        if Self::ANYWHERE && std::mem::needs_drop::<M::Event>() && self.cpu.has_ledger() {
+            // The event outlives the handler, so it must own nothing that a discard would free.
+            payload = payload.clone();
+        }
+        let order = depth << SEND_BITS | tie_order(priority, self.cursor.sent);
+        Event {
+            header: Header { time: time.to_bits(), order, sender: self.lp, to: to as u32, attempt: 0 },
+            payload,
+        }
+    }
+
+    /// The zero-delay depth of a send, unless it fails the handler.
+    fn depth_if_allowed(&mut self, to: usize, time: f64, delay: f64) -> Option<u64> {
+        let depth = if time > self.now { 0 } else { (self.order >> SEND_BITS) + 1 };
+        let bytes = (size_of_val(self.sends.as_slice()) + size_of_val(self.timer_orders.as_slice())) as u64;
+        let is_init = self.order == 0;
+        let fault = if delay.is_nan() || delay < 0.0 {
+            Fault::BadDelay(delay)
+        } else if to >= self.rules.lps {
+            Fault::BadDestination(to)
+        } else if delay < self.rules.lookahead && to != self.lp() && !is_init {
+            Fault::BelowLookahead { to, delay, lookahead: self.rules.lookahead }
+        } else if depth > MAX_DEPTH && delay > 0.0 {
+            Fault::DelayLost(delay)
+        } else if depth > MAX_DEPTH + EXTRA_DEPTH {
+            Fault::ZeroDelayCycle
+        } else if bytes > self.rules.memory_limit / 4 {
+            Fault::TooManySends
+        } else {
+            return Some(depth);
+        };
+        self.fail(fault);
+        None
+    }
+}

@@ -1,0 +1,151 @@
+//! The statistics of a run as they build up, from committed events only.
+//!
+//! Nothing here rounds in a way that depends on how the events were shared out among workers.
+
+use std::borrow::Cow;
+use std::collections::hash_map::Entry;
+
+use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
+
+use super::sum::Sum;
+use super::tally::Sample;
+use super::{Level, Statistics, Tally};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Observed {
+    Count(u64),
+    Tally(f64),
+    Level(f64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Observation {
+    pub name: &'static str,
+    pub lp: u32,
+    pub time: f64,
+    pub value: Observed,
+}
+
+/// The times of one LP's first and last word on a level, and the last.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Trace {
+    first_time: f64,
+    last_time: f64,
+    last: f64,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Levels {
+    traces: FxHashMap<u32, Trace>,
+    area: Sum,
+    peak: Option<f64>,
+}
+
+impl Levels {
+    /// Each step of an LP's level adds one term, whichever worker saw its two ends.
+    fn extend(&mut self, lp: u32, later: Trace, warmup: f64) {
+        match self.traces.entry(lp) {
+            Entry::Vacant(place) => drop(place.insert(later)),
+            Entry::Occupied(mut place) => {
+                let Trace { first_time, last_time, last } = *place.get();
+                place.insert(Trace { first_time, ..later });
+                self.hold(last, later.first_time - last_time.max(warmup));
+            }
+        }
+    }
+
+    fn hold(&mut self, level: f64, duration: f64) {
+        if duration > 0.0 {
+            self.area.add(level * duration);
+            self.reach(level);
+        }
+    }
+
+    fn reach(&mut self, level: f64) {
+        self.peak = Some(self.peak.map_or(level, |peak| peak.max(level)));
+    }
+
+    fn close(mut self, warmup: f64, end: f64) -> Level {
+        let traces = std::mem::take(&mut self.traces);
+        traces.values().for_each(|trace| self.hold(trace.last, end - trace.last_time.max(warmup)));
+        let total = if end > warmup { self.area.value() / (end - warmup) } else { f64::NAN };
+        Level {
+            average: total / traces.len() as f64,
+            total,
+            peak: self.peak.unwrap_or(f64::NAN),
+            lps: traces.len(),
+        }
+    }
+}
+
+type Named<T> = FxHashMap<Cow<'static, str>, T>;
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Accounts {
+    warmup: f64,
+    counters: Named<u64>,
+    tallies: Named<Sample>,
+    levels: Named<Levels>,
+}
+
+impl Accounts {
+    pub fn new(warmup: f64) -> Self {
+        Self { warmup, ..Self::default() }
+    }
+
+    /// One LP's observations must come in order.
+    pub fn add(&mut self, Observation { name, lp, time, value }: Observation) {
+        let (name, is_warm) = (Cow::Borrowed(name), time >= self.warmup);
+        match value {
+            Observed::Count(amount) => {
+                let counter = self.counters.entry(name).or_default();
+                *counter = counter.saturating_add(if is_warm { amount } else { 0 });
+            }
+            Observed::Tally(value) => {
+                let sample = self.tallies.entry(name).or_default();
+                if is_warm {
+                    sample.add(value);
+                }
+            }
+            Observed::Level(last) => {
+                let trace = Trace { first_time: time, last_time: time, last };
+                self.levels.entry(name).or_default().extend(lp, trace, self.warmup);
+            }
+        }
+    }
+
+    /// For each LP that both have, all of `later` must have come after all of these.
+    pub fn append(&mut self, later: Self) {
+        for (name, amount) in later.counters {
+            let counter = self.counters.entry(name).or_default();
+            *counter = counter.saturating_add(amount);
+        }
+        for (name, sample) in later.tallies {
+            self.tallies.entry(name).or_default().merge(&sample);
+        }
+        for (name, more) in later.levels {
+            let levels = self.levels.entry(name).or_default();
+            levels.area.merge(&more.area);
+            more.peak.into_iter().for_each(|peak| levels.reach(peak));
+            more.traces.into_iter().for_each(|(lp, trace)| levels.extend(lp, trace, self.warmup));
+        }
+    }
+
+    /// Whether accounts that were read from a file can be carried on.
+    pub fn is_compatible(&self) -> bool {
+        self.tallies.values().all(Sample::is_compatible)
+    }
+
+    pub fn close(self, end: f64) -> Statistics {
+        Statistics {
+            counters: self.counters.into_iter().collect(),
+            tallies: self.tallies.into_iter().map(|(name, sample)| (name, Tally(sample))).collect(),
+            levels: self
+                .levels
+                .into_iter()
+                .map(|(name, levels)| (name, levels.close(self.warmup, end)))
+                .collect(),
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Counters, tallies and time-weighted levels, merged over all LPs.
+
+mod accounts;
+mod sum;
+mod tally;
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use serde::{Serialize, Serializer};
+use serde_json::{Map, Value};
+
+pub(crate) use accounts::{Accounts, Observation, Observed};
+pub use tally::Tally;
+
+/// What a run's handlers recorded after the warm-up. It is the same on every executor.
+///
+/// It serialises as a map from each name to its figures.
+#[derive(Clone, Debug, Default)]
+pub struct Statistics {
+    counters: BTreeMap<Cow<'static, str>, u64>,
+    tallies: BTreeMap<Cow<'static, str>, Tally>,
+    levels: BTreeMap<Cow<'static, str>, Level>,
+}
+
+/// What [`Context::level`](crate::Context::level) was given under one name, weighted by time.
+///
+/// The figures are NaN if no time passed after the warm-up.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Level {
+    /// The average over time of one LP's level, as a mean over the LPs that have one.
+    pub average: f64,
+    /// The average over time of the sum of their levels.
+    pub total: f64,
+    /// The highest that any LP held for a while.
+    pub peak: f64,
+    /// How many LPs have one.
+    pub lps: usize,
+}
+
+impl Statistics {
+    /// The sum of all that [`Context::count`](crate::Context::count) added under `name`, which may be nothing.
+    pub fn count(&self, name: &str) -> u64 {
+        self.counters.get(name).copied().unwrap_or(0)
+    }
+
+    /// `None` if no handler used the name.
+    pub fn tally(&self, name: &str) -> Option<&Tally> {
+        self.tallies.get(name)
+    }
+
+    /// `None` if no handler used the name.
+    pub fn level(&self, name: &str) -> Option<&Level> {
+        self.levels.get(name)
+    }
+
+    /// The kinds have no figure's name in common, so one name may serve for all.
+    /// The digest covers these, so they are fixed for all releases.
+    pub(crate) fn figures(&self) -> BTreeMap<&str, Map<String, Value>> {
+        let mut all: BTreeMap<&str, Map<String, Value>> = BTreeMap::new();
+        let mut set =
+            |name, figure: &str, value: Value| all.entry(name).or_default().insert(figure.into(), value);
+        for (name, &count) in &self.counters {
+            set(name, "count", count.into());
+        }
+        for (name, tally) in &self.tallies {
+            set(name, "n", tally.count().into());
+            for (figure, value) in tally.figures() {
+                set(name, figure, value.into());
+            }
+        }
+        for (name, level) in &self.levels {
+            for (figure, value) in [("average", level.average), ("total", level.total), ("peak", level.peak)]
+            {
+                set(name, figure, value.into());
+            }
+        }
+        all
+    }
+}
+
+impl Serialize for Statistics {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        self.figures().serialize(out)
+    }
+}
+
+/// Compares the figures that it serialises.
+impl PartialEq for Statistics {
+    fn eq(&self, other: &Self) -> bool {
+        self.figures() == other.figures()
+    }
+}

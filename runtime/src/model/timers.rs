@@ -1,0 +1,120 @@
+//! An LP's timers, which are saved and rolled back with its state.
+//!
+//! Nothing is ever taken out of a queue. A timer has one pending event, its *call*, whose fate is
+//! looked up when its turn comes. So restarting a timer for later only changes that fate.
+
+use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
+
+use crate::basics::event::{Event, Header};
+use crate::machine::task::discard;
+
+/// What a handler asked for. With no event, it cancels the timer.
+pub(crate) struct TimerOrder<E> {
+    pub id: u64,
+    pub event: Option<Event<E>>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+enum Fate<E> {
+    Ring,
+    Postponed(Event<E>),
+    Silent,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Call<E> {
+    id: u64,
+    time: u64,
+    fate: Fate<E>,
+}
+
+/// Every method that takes `until` gives back the call to be queued, unless it falls at or past that time.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Timers<E> {
+    /// By the `order` of their headers, which no two events of one sender share.
+    calls: FxHashMap<u64, Call<E>>,
+    /// Each timer's latest call.
+    latest: FxHashMap<u64, u64>,
+}
+
+impl<E> Default for Timers<E> {
+    fn default() -> Self {
+        Self { calls: FxHashMap::default(), latest: FxHashMap::default() }
+    }
+}
+
+impl<E: Clone> Clone for Timers<E> {
+    fn clone(&self) -> Self {
+        Self { calls: self.calls.clone(), latest: self.latest.clone() }
+    }
+
+    fn clone_from(&mut self, source: &Self) {
+        self.calls.clone_from(&source.calls);
+        self.latest.clone_from(&source.latest);
+    }
+}
+
+pub(crate) enum Turn<E> {
+    /// The handler gets the event.
+    Handle,
+    /// It is no event of the model's, and neither counts nor advances the time.
+    Skip { next_call: Option<Event<E>> },
+}
+
+impl<E> Timers<E> {
+    pub fn obey(&mut self, TimerOrder { id, event }: TimerOrder<E>, until: f64) -> Option<Event<E>> {
+        if let Some(&order) = self.latest.get(&id)
+            && let Some(call) = self.calls.get_mut(&order)
+        {
+            let is_later = |event: &Event<E>| (call.time, order) < (event.header.time, event.header.order);
+            if call.time >= until.to_bits() {
+                self.latest.remove(&id);
+                self.calls.remove(&order);
+            } else if event.as_ref().is_some_and(is_later) {
+                call.fate = event.map_or(Fate::Silent, Fate::Postponed);
+                return None;
+            } else {
+                call.fate = Fate::Silent;
+            }
+        }
+        self.add_call(id, event?, until)
+    }
+
+    fn add_call(&mut self, id: u64, event: Event<E>, until: f64) -> Option<Event<E>> {
+        let Header { time, order, .. } = event.header;
+        self.latest.insert(id, order);
+        self.calls.insert(order, Call { id, time, fate: Fate::Ring });
+        Some(event).filter(|_| time < until.to_bits())
+    }
+
+    /// For an event that the LP sent to itself, whose `order` this is.
+    #[inline(never)]
+    pub fn take_turn(&mut self, order: u64, until: f64) -> Turn<E> {
+        let Some(Call { id, fate, .. }) = self.calls.remove(&order) else { return Turn::Handle };
+        if self.latest.get(&id) == Some(&order) {
+            self.latest.remove(&id);
+        }
+        match fate {
+            Fate::Ring => Turn::Handle,
+            Fate::Postponed(event) => Turn::Skip { next_call: self.add_call(id, event, until) },
+            Fate::Silent => Turn::Skip { next_call: None },
+        }
+    }
+
+    pub fn is_call(&self, order: u64) -> bool {
+        self.calls.contains_key(&order)
+    }
+
+    pub fn is_any_running(&self) -> bool {
+        self.calls.values().any(|call| !matches!(call.fate, Fate::Silent))
+    }
+}
+
+impl<E> Drop for Timers<E> {
+    fn drop(&mut self) {
+        if std::mem::needs_drop::<E>() {
+            self.calls.drain().for_each(discard);
+        }
+    }
+}

@@ -1,0 +1,270 @@
+//! Taking a run through its sittings, with a save after each.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::encoding::Codec;
+use super::outputs::{Outputs, Places};
+use super::saved_run::{self, Cover, SavedRun, Unsaved, heap_of_lists, refusal};
+use crate::basics::error::Error;
+use crate::basics::settings::{Settings, require};
+use crate::basics::stats::Stats;
+use crate::engine::observer::Observer;
+use crate::engine::plan::Plan;
+use crate::engine::sitting::{Effort, Sitting};
+use crate::engine::snapshot::Origin;
+use crate::machine::files::PendingFile;
+use crate::model::conduct::Conduct;
+use crate::model::insight::WorkerInsight;
+use crate::model::outcome::{Outcome, Progress};
+use crate::model::{Model, name_of};
+
+/// What a resumed run must have in common with the saved one, besides its seed and warm-up.
+#[derive(Clone, Default)]
+pub(crate) struct Identity {
+    pub model: String,
+    pub parameters: String,
+}
+
+/// What the user wants kept. The fields are documented on the methods of `Simulation` that set them.
+#[derive(Clone, Default)]
+pub(crate) struct Keeping {
+    pub identity: Identity,
+    pub save: Option<PathBuf>,
+    pub save_every: Option<Duration>,
+    pub resume: Option<PathBuf>,
+    pub tables: Option<PathBuf>,
+    /// Where emitted lines go in place of the sink. `Some(None)` keeps the sink whatever the saved run did.
+    pub lines: Option<Option<PathBuf>>,
+    /// Stored for the command line.
+    pub memo: String,
+}
+
+/// Runs the plan from its origin until it ends or is interrupted.
+pub(crate) type Sit<'a, M> = dyn FnMut(Plan<M>, Observer) -> Result<Sitting<M>, Error> + 'a;
+
+pub(crate) struct Keeper<M> {
+    keeping: Keeping,
+    places: Places,
+    codec: Option<Arc<dyn Codec<M>>>,
+    resumed: Option<Arc<SavedRun>>,
+    /// Whether each sitting starts from the file, as those of a cluster do.
+    pub reloads: bool,
+}
+
+impl<M: Model> Keeper<M> {
+    /// What `keeping` leaves open is as it was for the run that is resumed. So is saving, if that had not finished.
+    pub fn new(mut keeping: Keeping, codec: Option<Arc<dyn Codec<M>>>) -> Result<Self, Error> {
+        let resumed = keeping.resume.as_deref().map(SavedRun::open).transpose()?;
+        let before = resumed.as_ref().map(Places::of).unwrap_or_default();
+        if let Some(saved) =
+            resumed.as_ref().filter(|saved| !saved.cover.is_finished || keeping.save_every.is_some())
+        {
+            keeping.save.get_or_insert(saved.path.clone());
+            keeping.save_every = keeping.save_every.or(saved.cover.save_every);
+        }
+        require(
+            keeping.save.is_some() || keeping.save_every.is_none(),
+            "save-every",
+            "needs a file to save to",
+        )?;
+        require(keeping.save_every.is_none_or(|period| !period.is_zero()), "save-every", "must be above 0")?;
+        let places = Places {
+            lines: keeping.lines.clone().unwrap_or(before.lines),
+            tables: keeping.tables.clone().or(before.tables),
+        };
+        Ok(Self { keeping, places, codec, resumed: resumed.map(Arc::new), reloads: false })
+    }
+
+    pub fn resumed(&self) -> Option<&Cover> {
+        self.resumed.as_deref().map(|saved| &saved.cover)
+    }
+
+    /// What the ranks of a cluster must agree on.
+    #[cfg(feature = "mpi")]
+    pub fn terms(&self) -> [(&'static str, String); 2] {
+        let checksum = self.resumed.as_ref().map(|saved| format!("{:08x}", saved.checksum));
+        [
+            ("save", format!("{:?}", self.keeping.save)),
+            ("the checksum of the saved run", checksum.unwrap_or("none".into())),
+        ]
+    }
+
+    /// Refuses another run's file. This comes before the model is set up for the seed.
+    pub fn check(&self, settings: &Settings) -> Result<(), Error> {
+        let Some(saved) = &self.resumed else { return Ok(()) };
+        let (cover, Identity { model, parameters }) = (&saved.cover, &self.keeping.identity);
+        let terms = [
+            ("the model", cover.model.clone(), model.clone()),
+            ("the parameters", cover.parameters.clone(), parameters.clone()),
+            ("the seed", cover.seed.to_string(), settings.seed.to_string()),
+            ("the warm-up", cover.warmup.to_string(), settings.warmup.to_string()),
+        ];
+        if let Some((term, then, now)) = terms.into_iter().find(|(_, then, now)| then != now) {
+            return Err(refusal(&saved.path, format!("it was saved with {term} {then}, not {now}")));
+        }
+        let is_ahead = settings.until > cover.mark.time || settings.until >= cover.until;
+        require(is_ahead, "end", &format!("the saved run has already reached time {}", cover.mark.time))
+    }
+
+    pub fn complete(&self, plan: &mut Plan<M>) -> Result<(), Error> {
+        let (settings, is_saved) = (&plan.settings, self.keeping.save.is_some());
+        plan.rules.wants_rows |= self.places.tables.is_some();
+        let has_statistics = settings.warmup == 0.0 || settings.warmup < settings.until || is_saved;
+        require(has_statistics, "warmup", &format!("must be below the end time, {}", settings.until))?;
+        let is_whole = settings.record_profile.is_none() || self.keeping.save_every.is_none();
+        require(is_whole, "save-every", "cannot be combined with record-profile")?;
+        match &self.resumed {
+            Some(saved) if saved.cover.lps as usize != plan.rules.lps => {
+                return Err(refusal(
+                    &saved.path,
+                    format!("it has {} LPs, not {}", saved.cover.lps, plan.rules.lps),
+                ));
+            }
+            Some(saved) => plan.start_from(self.origin(Arc::clone(saved))),
+            None if is_saved => plan.start_from(Origin::new(None)),
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn origin(&self, saved: Arc<SavedRun>) -> Origin<M> {
+        let codec = self.codec.clone().expect("saving and resuming both give one");
+        Origin::new(Some(Box::new(move |wanted| saved.load(&*codec, wanted))))
+    }
+
+    /// Makes the plan start from what was saved last.
+    pub fn reload(&self, plan: &mut Plan<M>) -> Result<(), Error> {
+        let saved = SavedRun::open(self.keeping.save.as_deref().unwrap_or(Path::new("")))?;
+        plan.start_from(self.origin(saved.into()));
+        Ok(())
+    }
+
+    /// A failure of the last save is left in the outcome, which is then all that there is of the run.
+    pub fn run(
+        &self,
+        mut plan: Plan<M>,
+        mut observer: Observer,
+        sit: &mut Sit<M>,
+    ) -> Result<Outcome<M::State>, Error> {
+        let outputs = self.open_files(&mut observer, plan.settings.seed)?;
+        let (interrupt, mut period, mut earlier) =
+            (Arc::clone(&observer.interrupt), self.keeping.save_every, None::<Effort>);
+        loop {
+            let (mut sitting, was_due) =
+                match (self.resumed.as_ref().filter(|saved| saved.cover.is_stopped), period) {
+                    (Some(saved), _) => (self.stopped(saved, observer)?, false),
+                    (None, Some(period)) => {
+                        let start = Instant::now();
+                        let sitting = observer
+                            .with_deadline(period, &interrupt, |observer| sit(plan.clone(), observer))?;
+                        (sitting, start.elapsed() >= period)
+                    }
+                    (None, None) => (sit(plan.clone(), observer)?, false),
+                };
+            // An event that is longer than the period is given up at each save, and would never end.
+            period = if sitting.effort.stats.committed == 0 {
+                period.map(|period| period.saturating_mul(2))
+            } else {
+                self.keeping.save_every
+            };
+            self.add_earlier(&mut sitting.effort, earlier.take());
+            let goes_on = was_due && sitting.is_interrupted && !interrupt.load(Relaxed);
+            let heap = match self.save(&plan, &mut sitting, &outputs) {
+                Ok(heap) if goes_on => heap,
+                Err(Unsaved::Unwritten(error)) if goes_on && !self.reloads => {
+                    let warning =
+                        format!("warning: {error}; the run goes on, and any earlier save is kept\n");
+                    let _ = std::io::stderr().write_all(warning.as_bytes());
+                    heap_of_lists(&sitting.snapshot)
+                }
+                Ok(_) => {
+                    return Ok(Outcome {
+                        saved: Ok(self.keeping.save.clone()),
+                        ..sitting.into_outcome(&plan)
+                    });
+                }
+                Err(Unsaved::Unfit(error) | Unsaved::Unwritten(error)) => {
+                    return Ok(Outcome { saved: Err(error.to_string()), ..sitting.into_outcome(&plan) });
+                }
+            };
+            (observer, earlier) = (sitting.observer, Some(sitting.effort));
+            (observer.earlier, observer.resumed) = ((0, 0), sitting.snapshot.mark.committed);
+            plan.settings.recording = Default::default();
+            match &plan.origin {
+                Some(origin) if !self.reloads => origin.leave(sitting.snapshot, heap),
+                _ => self.reload(&mut plan)?,
+            }
+        }
+    }
+
+    fn open_files(&self, observer: &mut Observer, seed: u64) -> Result<Outputs, Error> {
+        if let Some(path) = &self.keeping.save {
+            PendingFile::open(path).map_err(|cause| Error::setting("save", cause))?;
+        }
+        let outputs = Outputs::open(self.places.clone(), self.resumed.as_deref())?;
+        outputs.connect(observer, seed);
+        if let Some(cover) = self.resumed() {
+            (observer.output, observer.resumed) = (cover.output.clone(), cover.mark.committed);
+        }
+        Ok(outputs)
+    }
+
+    /// A run that the model has stopped stays stopped.
+    fn stopped(&self, saved: &SavedRun, mut observer: Observer) -> Result<Sitting<M>, Error> {
+        let snapshot = saved.load(self.codec.as_deref().expect("resuming gives one"), &|_| true)?;
+        let (stats, worker) =
+            (Stats::default(), WorkerInsight { lps: snapshot.cores.len(), ..WorkerInsight::default() });
+        let conduct = Conduct { why: "the model had stopped the run".into(), ..Conduct::default() };
+        let effort = Effort::new(stats, conduct, &mut observer, vec![worker], 0.0);
+        Ok(Sitting { snapshot, is_interrupted: false, observer, effort })
+    }
+
+    fn add_earlier(&self, effort: &mut Effort, earlier: Option<Effort>) {
+        if let Some(earlier) = earlier {
+            let later = std::mem::replace(effort, earlier);
+            effort.append(later);
+        } else if let Some(Cover { mark, wall_seconds, .. }) = self.resumed() {
+            effort.stats.committed += mark.committed;
+            effort.stats.executed += mark.committed;
+            effort.stats.wall_seconds += wall_seconds;
+        }
+    }
+
+    /// Returns about the heap that the snapshot holds.
+    fn save(&self, plan: &Plan<M>, sitting: &mut Sitting<M>, outputs: &Outputs) -> Result<u64, Unsaved> {
+        let Keeping { identity, save, memo, .. } = &self.keeping;
+        let Sitting { snapshot, is_interrupted, observer, effort } = sitting;
+        let extents = outputs.settle(save.as_deref().unwrap_or(Path::new(""))).map_err(Unsaved::Unwritten)?;
+        let Some((path, codec)) = save.as_deref().zip(self.codec.as_deref()) else { return Ok(0) };
+        // This is when the command line flushes its streams.
+        let Stats { committed, executed, wall_seconds, .. } = effort.stats;
+        observer
+            .on_progress
+            .iter_mut()
+            .for_each(|sink| sink(&Progress { time: snapshot.mark.time, committed, executed }));
+        let cover = Cover {
+            model: identity.model.clone(),
+            parameters: identity.parameters.clone(),
+            memo: memo.clone(),
+            seed: plan.settings.seed,
+            warmup: plan.settings.warmup,
+            until: plan.settings.until,
+            lps: plan.rules.lps as u32,
+            events: snapshot.events.len() as u64,
+            mark: snapshot.mark,
+            is_stopped: snapshot.is_stopped,
+            is_finished: !*is_interrupted,
+            save_every: self.keeping.save_every,
+            wall_seconds,
+            extents,
+            output: std::mem::take(&mut observer.output),
+        };
+        let written = saved_run::write(path, (&cover, snapshot), codec, &name_of(&*plan.model));
+        observer.output = cover.output;
+        written
+    }
+}

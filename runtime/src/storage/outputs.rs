@@ -1,0 +1,124 @@
+//! The files that a run writes as it goes. A saved run knows how long each was, and so a resumed one
+//! neither loses a line nor repeats one.
+
+use std::ffi::OsString;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use serde::{Deserialize, Serialize};
+
+use super::growing::{Extent, Growing};
+use super::saved_run::{SavedRun, refusal};
+use super::tables::{Lead, SavedTable, Tables};
+use crate::basics::error::Error;
+use crate::engine::observer::Observer;
+use crate::machine::files::resolve;
+
+/// A path is relative to the saved run's folder if it lies within that, so that they can move together.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Extents {
+    lines: Option<(OsString, Extent)>,
+    tables: Option<(OsString, Vec<SavedTable>)>,
+}
+
+/// Where the lines and the tables go.
+#[derive(Clone, Default)]
+pub(crate) struct Places {
+    pub lines: Option<PathBuf>,
+    pub tables: Option<PathBuf>,
+}
+
+fn folder_of(file: &Path) -> PathBuf {
+    resolve(file).parent().map(Path::to_owned).unwrap_or_default()
+}
+
+impl Places {
+    pub(super) fn of(saved: &SavedRun) -> Self {
+        let (Extents { lines, tables }, folder) = (&saved.cover.extents, folder_of(&saved.path));
+        Self {
+            lines: lines.as_ref().map(|(place, _)| folder.join(place)),
+            tables: tables.as_ref().map(|(place, _)| folder.join(place)),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Files {
+    lines: Option<Growing>,
+    tables: Option<Tables>,
+}
+
+pub(super) struct Outputs {
+    places: Places,
+    files: Arc<Mutex<Files>>,
+}
+
+fn lock(files: &Mutex<Files>) -> MutexGuard<'_, Files> {
+    files.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Outputs {
+    /// A file in another place than before is carried on if it is a copy, and otherwise begun anew.
+    pub fn open(places: Places, resumed: Option<&SavedRun>) -> Result<Self, Error> {
+        let (mut lines_extent, mut saved_tables) = (None, &[][..]);
+        if let Some(saved) = resumed {
+            let (before, extents) = (Places::of(saved), &saved.cover.extents);
+            let allow = |misfit: &Path, place: &Path, before: &Option<PathBuf>, flag: &str| {
+                if before.as_deref().map(resolve) != Some(resolve(place)) {
+                    return Ok(());
+                }
+                let cause = format!(
+                    "{} has been changed or removed since; put it back, or give another place with --{flag}",
+                    misfit.display()
+                );
+                Err(refusal(&saved.path, cause))
+            };
+            if let Some((path, (_, extent))) = places.lines.as_ref().zip(extents.lines.as_ref()) {
+                lines_extent = Some(*extent).filter(|extent| extent.fits(path));
+                lines_extent.map_or_else(|| allow(path, path, &before.lines, "output"), |_| Ok(()))?;
+            }
+            if let Some((folder, (_, tables))) = places.tables.as_ref().zip(extents.tables.as_ref()) {
+                match Tables::misfit(folder, tables) {
+                    Some(misfit) => allow(&misfit, folder, &before.tables, "tables")?,
+                    None => saved_tables = tables,
+                }
+            }
+        }
+        let mut tables = places.tables.as_deref().map(Tables::open).transpose()?;
+        tables.iter_mut().try_for_each(|tables| tables.carry_on(saved_tables))?;
+        let lines = places.lines.as_deref().map(|path| Growing::open(path, lines_extent)).transpose()?;
+        Ok(Self { places, files: Arc::new(Mutex::new(Files { lines, tables })) })
+    }
+
+    pub fn connect(&self, observer: &mut Observer, seed: u64) {
+        if self.places.lines.is_some() {
+            let files = Arc::clone(&self.files);
+            observer.on_output = Some(Box::new(move |line| {
+                lock(&files)
+                    .lines
+                    .iter_mut()
+                    .try_for_each(|file| file.write_line(&line.text))
+                    .map_err(io::Error::other)
+            }));
+        }
+        if self.places.tables.is_some() {
+            let (files, lead) = (Arc::clone(&self.files), Lead::new(seed, &[]));
+            observer.on_row = Some(Box::new(move |time, lp, row| {
+                lock(&files).tables.as_mut().map_or(Ok(()), |tables| tables.write(&lead, time, lp, row))
+            }));
+        }
+    }
+
+    /// Puts all on the disk, for a run that is to be saved at `save`.
+    pub fn settle(&self, save: &Path) -> Result<Extents, Error> {
+        let (Files { lines, tables }, folder) = (&mut *lock(&self.files), folder_of(save));
+        let place = |path: &Option<PathBuf>| {
+            path.as_deref().map(resolve).map(|path| path.strip_prefix(&folder).unwrap_or(&path).into())
+        };
+        Ok(Extents {
+            lines: place(&self.places.lines).zip(lines.as_mut().map(Growing::settle).transpose()?),
+            tables: place(&self.places.tables).zip(tables.as_mut().map(Tables::settle_each).transpose()?),
+        })
+    }
+}

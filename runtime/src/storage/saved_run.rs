@@ -1,0 +1,289 @@
+//! The file of a saved run.
+//!
+//! It holds [`MAGIC`], the version, records, the CRC-32 of all that, and [`END`]. Numbers are little-endian.
+//! A record is a length of 8 bytes and that many more. The first two are the [`Cover`] and the statistics, in
+//! postcard. Then come one for each LP and one for each pending event: see [`encoding`](super::encoding).
+//!
+//! So the serde layouts of those types are part of the format. A stored file in the tests holds them fixed.
+
+use std::fs::File;
+use std::io::{self, BufReader, Read, Write};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::encoding::Codec;
+use super::outputs::Extents;
+use crate::basics::error::{Error, NameOf, lp_label};
+use crate::basics::event::{Event, Header};
+use crate::engine::cut::Mark;
+use crate::engine::memory::copy_bytes;
+use crate::engine::snapshot::Snapshot;
+use crate::machine::files::PendingFile;
+use crate::model::Model;
+use crate::model::outcome::Output;
+use crate::model::statistics::Accounts;
+
+const MAGIC: &[u8; 16] = b"tickwarp run\r\n\x1a\n";
+const END: &[u8; 8] = b"the end\n";
+const VERSION: u32 = 1;
+
+const HEAD_BYTES: u64 = MAGIC.len() as u64 + 4;
+const TAIL_BYTES: u64 = 4 + END.len() as u64;
+
+/// All but the LPs, their events and the statistics.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Cover {
+    pub model: String,
+    pub parameters: String,
+    /// The command line's own settings.
+    pub memo: String,
+    pub seed: u64,
+    pub warmup: f64,
+    pub until: f64,
+    pub lps: u32,
+    pub events: u64,
+    pub mark: Mark,
+    pub is_stopped: bool,
+    pub is_finished: bool,
+    pub save_every: Option<Duration>,
+    pub wall_seconds: f64,
+    pub(super) extents: Extents,
+    /// The lines that no sink took.
+    pub output: Vec<Output>,
+}
+
+pub(super) enum Unsaved {
+    /// No later try will do better.
+    Unfit(Error),
+    Unwritten(Error),
+}
+
+struct Checksummed<'a> {
+    out: &'a mut dyn Write,
+    crc: crc32fast::Hasher,
+}
+
+impl Checksummed<'_> {
+    fn put(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.crc.update(bytes);
+        self.out.write_all(bytes)
+    }
+
+    fn record(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.put(&(bytes.len() as u64).to_le_bytes())?;
+        self.put(bytes)
+    }
+}
+
+/// Replaces the file once the new one is whole. Returns about the heap that the snapshot holds.
+pub(super) fn write<M: Model>(
+    path: &Path,
+    (cover, snapshot): (&Cover, &Snapshot<M>),
+    codec: &dyn Codec<M>,
+    name_of: &NameOf,
+) -> Result<u64, Unsaved> {
+    let (mut heap, mut unfit, mut bytes) = (heap_of_lists(snapshot), None, Vec::new());
+    let mut count = |lp: usize, written: Result<u64, String>| match written {
+        Ok(bytes) => {
+            heap += bytes;
+            Ok(())
+        }
+        Err(cause) => {
+            unfit = Some(format!("cannot save {}: {cause}", lp_label(lp, name_of(lp).as_deref())));
+            Err(io::Error::from(io::ErrorKind::InvalidData))
+        }
+    };
+    let fill = |out: &mut dyn Write| {
+        let mut out = Checksummed { out, crc: crc32fast::Hasher::new() };
+        out.put(MAGIC)?;
+        out.put(&VERSION.to_le_bytes())?;
+        out.record(&postcard::to_stdvec(cover).map_err(io::Error::other)?)?;
+        out.record(&postcard::to_stdvec(&snapshot.accounts).map_err(io::Error::other)?)?;
+        for (lp, core) in snapshot.cores.iter().enumerate() {
+            count(lp, codec.write_core(core, &mut bytes))?;
+            out.record(&bytes)?;
+        }
+        for event in &snapshot.events {
+            count(event.header.to as usize, codec.write_event(event, &mut bytes))?;
+            out.record(&bytes)?;
+        }
+        out.out.write_all(&out.crc.finalize().to_le_bytes())?;
+        out.out.write_all(END)
+    };
+    match (PendingFile::open(path).and_then(|file| file.write(fill)), unfit) {
+        (_, Some(cause)) => Err(Unsaved::Unfit(Error::System(cause))),
+        (Err(cause), _) => Err(Unsaved::Unwritten(Error::System(cause))),
+        (Ok(()), None) => Ok(heap),
+    }
+}
+
+/// Without what the states and events own.
+pub(super) fn heap_of_lists<M: Model>(snapshot: &Snapshot<M>) -> u64 {
+    fn room<T>(list: &Vec<T>) -> u64 {
+        (list.capacity() * size_of::<T>()) as u64
+    }
+    room(&snapshot.cores) + room(&snapshot.events) + copy_bytes(&snapshot.accounts)
+}
+
+/// A file that has been checked. It stays open, and so can be read again after it has been replaced.
+pub(crate) struct SavedRun {
+    pub path: PathBuf,
+    file: File,
+    body_end: u64,
+    #[cfg_attr(not(feature = "mpi"), allow(dead_code))]
+    pub checksum: u32,
+    pub cover: Cover,
+}
+
+/// A part of a file, read without moving the file's own position.
+struct Section<'a> {
+    file: &'a File,
+    at: u64,
+    end: u64,
+}
+
+impl Read for Section<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let wanted = (buffer.len() as u64).min(self.end - self.at) as usize;
+        let count = self.file.read_at(&mut buffer[..wanted], self.at)?;
+        self.at += count as u64;
+        Ok(count)
+    }
+}
+
+struct Records<'a> {
+    input: BufReader<Section<'a>>,
+    bytes: Vec<u8>,
+}
+
+const DAMAGED: &str = "it is damaged";
+
+impl<'a> Records<'a> {
+    fn new(file: &'a File, end: u64) -> Self {
+        Self {
+            input: BufReader::with_capacity(1 << 16, Section { file, at: HEAD_BYTES, end }),
+            bytes: Vec::new(),
+        }
+    }
+
+    fn next(&mut self) -> Result<&[u8], String> {
+        let mut length = [0; 8];
+        self.bytes.clear();
+        let read = self.input.read_exact(&mut length);
+        match read
+            .and_then(|()| self.input.by_ref().take(u64::from_le_bytes(length)).read_to_end(&mut self.bytes))
+        {
+            Ok(count) if count as u64 == u64::from_le_bytes(length) => Ok(&self.bytes),
+            Err(cause) if cause.kind() != io::ErrorKind::UnexpectedEof => Err(cause.to_string()),
+            _ => Err(DAMAGED.into()),
+        }
+    }
+
+    fn value<T: DeserializeOwned>(&mut self) -> Result<T, String> {
+        postcard::from_bytes(self.next()?).map_err(|_| DAMAGED.into())
+    }
+}
+
+pub(super) fn refusal(path: &Path, cause: impl std::fmt::Display) -> Error {
+    Error::setting("resume", format!("{}: {cause}", path.display()))
+}
+
+impl SavedRun {
+    pub fn open(path: &Path) -> Result<Self, Error> {
+        let open = || {
+            // Opening a pipe would wait for a writer.
+            if !path.metadata().map_err(|cause| cause.to_string())?.is_file() {
+                return Err("it is not a file".to_owned());
+            }
+            let file = File::open(path).map_err(|cause| cause.to_string())?;
+            let (body_end, checksum) = verify(&file).map_err(|cause| cause.to_string())?;
+            let cover = Records::new(&file, body_end).value()?;
+            Ok(Self { path: path.to_owned(), file, body_end, checksum, cover })
+        };
+        open().map_err(|cause| refusal(path, cause))
+    }
+
+    /// With only the LPs that are `wanted`, and their events.
+    pub(super) fn load<M: Model>(
+        &self,
+        codec: &dyn Codec<M>,
+        wanted: &dyn Fn(u32) -> bool,
+    ) -> Result<Snapshot<M>, Error> {
+        self.read(codec, wanted).map_err(|cause| refusal(&self.path, cause))
+    }
+
+    fn read<M: Model>(
+        &self,
+        codec: &dyn Codec<M>,
+        wanted: &dyn Fn(u32) -> bool,
+    ) -> Result<Snapshot<M>, String> {
+        let Cover { lps, mark, is_stopped, .. } = self.cover;
+        let mut records = Records::new(&self.file, self.body_end);
+        let changed =
+            |what: &str| format!("its {what} are not those of this program, whose types must have changed");
+        records.next()?;
+        let accounts: Accounts = records.value()?;
+        if !accounts.is_compatible() {
+            return Err("its tallies were made with a libm that rounds otherwise".into());
+        }
+        let (mut cores, mut events) =
+            (Vec::with_capacity((0..lps).filter(|&lp| wanted(lp)).count()), Vec::new());
+        for lp in 0..lps {
+            let record = records.next()?;
+            if wanted(lp) {
+                cores.push(codec.read_core(record).ok_or_else(|| changed("states"))?);
+            }
+        }
+        for _ in 0..self.cover.events {
+            let Event { header, payload } =
+                codec.read_event(records.next()?).ok_or_else(|| changed("events"))?;
+            if header.to >= lps || !(mark.time..f64::INFINITY).contains(&header.key().time()) {
+                return Err(DAMAGED.into());
+            } else if wanted(header.to) {
+                if events.len() == events.capacity() {
+                    events.reserve_exact(crate::machine::containers::growth(events.len()));
+                }
+                events.push(Event { header: Header { attempt: 0, ..header }, payload });
+            }
+        }
+        Ok(Snapshot { cores, events, mark, accounts, is_stopped })
+    }
+}
+
+/// Where the records end, and the checksum.
+fn verify(file: &File) -> io::Result<(u64, u32)> {
+    let refuse = |cause: &str| Err(io::Error::other(cause));
+    let length = file.metadata()?.len();
+    let mut head = Vec::new();
+    Section { file, at: 0, end: HEAD_BYTES }.read_to_end(&mut head)?;
+    let (magic, version) = head.split_at(head.len().min(MAGIC.len()));
+    if length == 0 {
+        return refuse("it is empty");
+    } else if !MAGIC.starts_with(magic) {
+        return refuse("it is not a run that tickwarp saved, or it was copied as text");
+    } else if let Ok(version @ 2..) = version.try_into().map(u32::from_le_bytes) {
+        let this = env!("CARGO_PKG_VERSION");
+        return refuse(&format!(
+            "it has format {version}, and tickwarp {this} reads formats up to {VERSION}; upgrade tickwarp"
+        ));
+    }
+    let (body_end, mut tail) = (length.saturating_sub(TAIL_BYTES), [0; TAIL_BYTES as usize]);
+    if body_end < HEAD_BYTES || file.read_exact_at(&mut tail, body_end).map(|()| !tail.ends_with(END))? {
+        return refuse("it is cut short, or its end is damaged");
+    }
+    let (mut body, mut crc, mut buffer) =
+        (Section { file, at: 0, end: body_end }, crc32fast::Hasher::new(), vec![0; 1 << 16]);
+    while let count @ 1.. = body.read(&mut buffer)? {
+        crc.update(&buffer[..count]);
+    }
+    let checksum = crc.finalize();
+    if tail.starts_with(&checksum.to_le_bytes()) {
+        Ok((body_end, checksum))
+    } else {
+        refuse("it is damaged: its checksum is wrong")
+    }
+}

@@ -1,0 +1,195 @@
+//! Models drawn from a seed that use timers, priorities, absolute times, statistics and rows.
+
+use std::collections::BTreeMap;
+
+use rand::Rng;
+
+use super::generated::{self, END, mix};
+use super::schedules::scheduled;
+use super::script::*;
+use super::whims;
+use crate::model::conduct::Way;
+use crate::*;
+
+pub const WARMUP: f64 = 2.5;
+
+const TIMERS: u64 = 3;
+const TOKEN: u64 = 9;
+
+/// `by_hand` keeps a generation for each timer in `items`, as a model without timers would. `register` has the time
+/// of the last event that counted.
+pub fn model<const ANYWHERE: bool>(seed: u64, by_hand: bool) -> Script<ANYWHERE> {
+    let mut random = Random::new(seed, 1);
+    let (lps, has_ties) = ([1, 2, 3, 7, 16][random.random_range(0..5)], random.random_bool(0.5));
+    let (least, quiet_from) =
+        ([0.0, 0.0, 0.5][random.random_range(0..3)], random.random_range(0.3..1.5) * END);
+    let stops_at = if random.random_bool(0.15) { random.random_range(0.0..END) } else { f64::INFINITY };
+    let delay = move |cx: &mut Cx<ANYWHERE>, most: f64| match cx.rng().random_range(0.0..most) {
+        ..0.1 => least,
+        delay if has_ties => (2.0 * delay).ceil() / 2.0,
+        delay => least + delay,
+    };
+    let urgent = |kind: u64, cx: &mut Cx<ANYWHERE>| {
+        kind | u64::from([0, 0, 1, 127, 128, 255u8][cx.rng().random_range(0..6)]) << 56
+    };
+    let use_timer = move |state: &mut State, cx: &mut Cx<ANYWHERE>| {
+        let id = cx.rng().random_range(0..TIMERS);
+        let most = [1.0, 4.0, 3.0 * END][cx.rng().random_range(0..3)];
+        let (delay, kind, is_set) = (delay(cx, most), urgent(id, cx), cx.rng().random_bool(0.7));
+        state.items[id as usize] += 1;
+        let event = Note { kind, data: state.items[id as usize].to_le_bytes().into() };
+        match (is_set && cx.now() < quiet_from, by_hand) {
+            (true, true) => cx.send(cx.lp(), delay, event),
+            (true, false) => cx.set_timer(id, delay, event),
+            (false, true) => {}
+            (false, false) => cx.cancel_timer(id),
+        }
+    };
+    let init = move |state: &mut State, cx: &mut Cx<ANYWHERE>| {
+        state.items = vec![0; TIMERS as usize];
+        use_timer(state, cx);
+        cx.level("level", cx.lp() as f64);
+        cx.row("rows", [0.5, 1.0]);
+        for _ in 0..3 {
+            let (time, kind) = (delay(cx, 2.0), urgent(TOKEN, cx));
+            cx.send_at(cx.lp(), time, note(kind));
+        }
+    };
+    script(lps, init, move |state, event, cx| {
+        let id = event.kind as u8;
+        if u64::from(id) < TIMERS && event.data != state.items[usize::from(id)].to_le_bytes() {
+            return assert!(by_hand, "a dead timer fired");
+        }
+        state.count = mix(state.count, cx.now().to_bits() ^ event.kind);
+        state.register.insert(0, cx.now().to_string());
+        let cost = [1.0, 30.0][usize::from(state.count.is_multiple_of(9))];
+        cx.cost(cost);
+        cx.count(if u64::from(id) == TOKEN { "tokens" } else { "timeouts" }, 1);
+        cx.tally("tally", (state.count as i16) as f64 * 1.1f64.powi((state.count >> 57) as i32));
+        (0..state.count % 3)
+            .for_each(|nth| cx.level("level", (state.count >> (20 + nth)) as u8 as f64 / 7.0));
+        (0..state.count % 4).for_each(|_| use_timer(state, cx));
+        if state.count.is_multiple_of(5) {
+            cx.emit(format_args!("\0{}", state.count));
+            cx.row("counts", BTreeMap::from([("count", state.count)]));
+        }
+        cx.cost(cost);
+        if cx.now() > stops_at {
+            cx.stop();
+        } else if cx.now() >= quiet_from {
+            state.items.iter_mut().for_each(|generation| *generation += 1);
+            (0..TIMERS).filter(|_| !by_hand).for_each(|id| cx.cancel_timer(id));
+        } else if u64::from(id) == TOKEN {
+            let (to, delay, kind) = (cx.rng().random_range(0..lps), delay(cx, 2.0), urgent(TOKEN, cx));
+            cx.send(to, delay, note(kind));
+        }
+    })
+}
+
+type Run<const ANYWHERE: bool> = Simulation<Script<ANYWHERE>>;
+
+/// Runs the model on a drawn executor with drawn policies, once `complete` has set it up.
+pub fn run_anyhow<const ANYWHERE: bool>(
+    model: &Script<ANYWHERE>,
+    (seed, draw): (u64, u64),
+    complete: impl FnOnce(Run<ANYWHERE>) -> Run<ANYWHERE>,
+) -> Result<Outcome<State>, Error> {
+    let mut random = Random::new(draw, 4);
+    let (cores, complete) =
+        (random.random_range(2..5), |run: Run<ANYWHERE>| complete(run.seed(seed).until(END).warmup(WARMUP)));
+    let ways = [Way::Alone, Way::Windows, Way::Windows, Way::TimeWarp];
+    match random.random_range(0..10) {
+        0 => complete(model.simulation().sequential()).run(),
+        1 => complete(model.by_default()).run(),
+        2 => complete(generated::configure(model.simulation().workers(cores), cores, &mut random)).run(),
+        3 => whims::run(complete(model.by_default().workers(cores)), &ways, &[0.4, 1.0], 100_000),
+        4..=6 => {
+            whims::run(complete(model.by_default().testbed(Testbed::new(cores))), &ways, &[0.4, 1.0], 200_000)
+        }
+        _ => complete(scheduled(model, draw)).run(),
+    }
+}
+
+pub fn oracle<const ANYWHERE: bool>(model: &Script<ANYWHERE>, seed: u64) -> Run<ANYWHERE> {
+    model.simulation().seed(seed).until(END).warmup(WARMUP).sequential()
+}
+
+#[test]
+fn timers_do_what_generations_kept_by_hand_do_without_the_dead_events() {
+    let (mut endings, mut spared) = (Vec::new(), 0);
+    for seed in 0..400 {
+        let [timed, by_hand] =
+            [false, true].map(|by_hand| oracle(&model::<false>(seed, by_hand), seed).run().unwrap());
+        assert!(timed.states == by_hand.states && timed.output == by_hand.output, "seed {seed}");
+        let without_warmup = oracle(&model::<false>(seed, false), seed).warmup(0.0).run().unwrap().statistics;
+        assert_eq!(timed.stats.committed, without_warmup.count("tokens") + without_warmup.count("timeouts"));
+        if timed.end_reason == EndReason::Drained {
+            let times = timed.states.iter().filter_map(|state| state.register.get(&0)?.parse().ok());
+            assert_eq!(timed.time, times.fold(0.0, f64::max), "seed {seed}");
+        }
+        spared += by_hand.stats.committed - timed.stats.committed;
+        endings.push((timed.end_reason, by_hand.end_reason));
+    }
+    assert!(spared > 1000 && endings.contains(&(EndReason::Drained, EndReason::EndTime)), "{spared}");
+    assert!(endings.contains(&(EndReason::EndTime, EndReason::EndTime)));
+}
+
+#[test]
+fn every_executor_gives_the_sequential_timers_statistics_and_rows() {
+    fn check<const ANYWHERE: bool>(seed: u64, folder: &std::path::Path) -> Outcome<State> {
+        let (model, read) =
+            (model::<ANYWHERE>(seed, false), || std::fs::read(folder.join("counts.csv")).ok());
+        let _ = std::fs::remove_file(folder.join("counts.csv"));
+        let outcome = run_anyhow(&model, (seed, seed), |run| run.tables(folder)).unwrap();
+        let rows = read();
+        assert_same(&oracle(&model, seed).tables(folder).run().unwrap(), &outcome, &seed);
+        assert!(rows == read(), "the rows differ with seed {seed}");
+        outcome
+    }
+    let (_cpus, folder) = (have_the_cpus(), tempfile::tempdir().unwrap());
+    let (mut total, mut wrong_guesses, mut timeouts) = (Stats::default(), 0, 0);
+    for seed in 0..std::env::var("TICKWARP_TEST_CASES").map_or(600u64, |cases| cases.parse().unwrap()) {
+        let outcome = if seed % 3 == 0 {
+            check::<false>(seed, folder.path())
+        } else {
+            check::<true>(seed, folder.path())
+        };
+        total.add(&outcome.stats);
+        wrong_guesses += outcome.conduct.wrong_guesses;
+        timeouts += outcome.statistics.count("timeouts");
+    }
+    generated::assert_everything_happened(&total);
+    assert!(wrong_guesses > 0 && timeouts > 0 && total.rank_messages > 0);
+}
+
+#[test]
+fn statistics_wait_with_an_early_far_future_event_that_is_undone_at_last() {
+    let init = |_: &mut State, cx: &mut Cx<false>| match cx.lp() {
+        0 => cx.send(0, 1.0, note(0)),
+        2 => cx.send(2, 1e9, note(2)),
+        _ => {}
+    };
+    let model = script(4, init, |state, event, cx| {
+        state.count += 1;
+        cx.level("level", (state.count % 7) as f64);
+        cx.tally("tally", state.count as f64);
+        match event.kind {
+            0 => {
+                cx.busy(100.0);
+                cx.send(3, 1.0, note(1));
+            }
+            1 if state.count < 40_000 => {
+                cx.set_timer(0, 3.0, note(1));
+                cx.send(3, 1.0, note(1));
+            }
+            1 => {
+                cx.cancel_timer(0);
+                cx.send(2, 1.0, note(2));
+            }
+            _ => {}
+        }
+    });
+    let outcome = model.simulation().testbed(Testbed::new(2)).run().unwrap();
+    assert_same(&model.simulation().sequential().run().unwrap(), &outcome, &"far future");
+    assert!(outcome.stats.rollbacks == 1 && outcome.stats.peak_memory_bytes < 8 << 20, "{:?}", outcome.stats);
+}
