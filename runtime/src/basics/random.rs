@@ -25,6 +25,9 @@ impl Random {
         Self([split_mix(start, 1), split_mix(start, 2)])
     }
 
+    /// No generator is ever in this state.
+    pub(crate) const UNUSED: Self = Self([0, 0]);
+
     /// The stream of [`Model::set_up`](crate::Model::set_up), which no LP has.
     pub(crate) fn for_set_up(seed: u64) -> Self {
         Self::new(seed, 1 << 32)

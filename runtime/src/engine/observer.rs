@@ -28,6 +28,8 @@ pub(crate) struct Observer {
     pub on_row: Option<RowSink>,
     pub on_progress: Option<ProgressSink>,
     pub interrupt: Arc<AtomicBool>,
+    /// True while an interrupt could only be that of a deadline, for which handlers may take their time.
+    pub is_patient: Arc<AtomicBool>,
     /// The output that no sink took.
     pub output: Vec<Output>,
     pub show_event: Option<ShowEvent>,
@@ -69,14 +71,17 @@ impl Observer {
         run: impl FnOnce(Self) -> Result<R, Error>,
     ) -> Result<R, Error> {
         self.interrupt = Arc::new(interrupt.load(Relaxed).into());
-        let (flag, start) = (Arc::clone(&self.interrupt), Instant::now());
+        self.is_patient = Arc::new((!self.interrupt.load(Relaxed)).into());
+        let (flag, is_patient, start) =
+            (Arc::clone(&self.interrupt), Arc::clone(&self.is_patient), Instant::now());
         std::thread::scope(|scope| {
             let (_running, ended) = mpsc::channel::<()>();
             let relay = move || {
-                while ended.recv_timeout(RELAY_PERIOD.min(period)) == Err(mpsc::RecvTimeoutError::Timeout) {
-                    if interrupt.load(Relaxed) || start.elapsed() >= period {
-                        return flag.store(true, Relaxed);
-                    }
+                while ended.recv_timeout(period.clamp(RELAY_PERIOD / 100, RELAY_PERIOD))
+                    == Err(mpsc::RecvTimeoutError::Timeout)
+                {
+                    is_patient.store(!interrupt.load(Relaxed), Relaxed);
+                    flag.fetch_or(interrupt.load(Relaxed) || start.elapsed() >= period, Relaxed);
                 }
             };
             let started = std::thread::Builder::new().name("deadline".into()).spawn_scoped(scope, relay);

@@ -71,6 +71,7 @@ impl<M: Model> Plan<M> {
         let rules = Rules {
             lps,
             until: settings.until,
+            end: settings.until,
             lookahead,
             memory_limit,
             show_event: None,

@@ -46,7 +46,11 @@ impl<M: Model> Snapshot<M> {
     }
 
     pub fn of_cut(mut cut: Cut<M>, is_stopped: bool, keeps_events: bool) -> Self {
-        let events = cut.shards.iter_mut().filter(|_| keeps_events).flat_map(Shard::take_events).collect();
+        let mut events = Vec::new();
+        for mut more in cut.shards.iter_mut().filter(|_| keeps_events).map(Shard::take_events) {
+            events.reserve_exact(more.len());
+            events.append(&mut more);
+        }
         Self { cores: cut.take_all_cores(), events, mark: cut.mark, accounts: cut.accounts, is_stopped }
     }
 

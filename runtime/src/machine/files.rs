@@ -38,6 +38,11 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
+/// In one write, so that the line stays whole among those of other threads and ranks.
+pub(crate) fn warn(message: std::fmt::Arguments) {
+    let _ = io::stderr().write_all(format!("warning: {message}\n").as_bytes());
+}
+
 /// One spelling for each file, whether or not it exists yet.
 pub(crate) fn resolve(path: &Path) -> PathBuf {
     let in_real_folder =

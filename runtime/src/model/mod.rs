@@ -73,7 +73,10 @@ pub trait Model: Sized + Send + Sync + 'static {
     /// Completes the model before the run, with a generator that follows the run's seed.
     ///
     /// Draw here what no handler changes, such as a random graph. It is then never copied with a state.
-    fn set_up(_model: &mut Self, _rng: &mut Random) {}
+    fn set_up(_model: &mut Self, rng: &mut Random) {
+        // This tells the command line that one model serves every seed.
+        *rng = Random::UNUSED;
+    }
 
     /// Among events at one time, those of a higher priority run first. The default is 0 for all.
     ///

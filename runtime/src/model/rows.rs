@@ -2,6 +2,8 @@
 
 use serde_json::Value;
 
+use crate::basics::error::{Error, Fault};
+
 /// Begins a row, and is doubled at the start of a line.
 const MARK: char = '\0';
 
@@ -14,6 +16,20 @@ pub(crate) struct Row<'a> {
     pub columns: &'a str,
     /// As CSV, each after a comma.
     pub cells: &'a str,
+}
+
+impl Row<'_> {
+    /// `columns` are those of the table's first row.
+    pub fn require_columns(&self, columns: &str, time: f64, lp: usize) -> Result<(), Error> {
+        if self.columns == columns {
+            return Ok(());
+        }
+        let cause = format!(
+            "wrote a row with {} to the table {}, which has the columns {columns}",
+            self.columns, self.table
+        );
+        Err(Error::model(lp as u32, time, Fault::BadRecord(cause)))
+    }
 }
 
 pub(crate) enum Emission<'a> {

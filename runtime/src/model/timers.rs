@@ -20,6 +20,8 @@ enum Fate<E> {
     Ring,
     Postponed(Event<E>),
     Silent,
+    /// It falls at or past the end time, so it waits here and not in a queue.
+    Unqueued(Event<E>),
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -29,7 +31,7 @@ struct Call<E> {
     fate: Fate<E>,
 }
 
-/// Every method that takes `until` gives back the call to be queued, unless it falls at or past that time.
+/// The methods that take the run's `end` time give back the calls that are to be queued.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Timers<E> {
     /// By the `order` of their headers, which no two events of one sender share.
@@ -63,12 +65,12 @@ pub(crate) enum Turn<E> {
 }
 
 impl<E> Timers<E> {
-    pub fn obey(&mut self, TimerOrder { id, event }: TimerOrder<E>, until: f64) -> Option<Event<E>> {
+    pub fn obey(&mut self, TimerOrder { id, event }: TimerOrder<E>, end: f64) -> Option<Event<E>> {
         if let Some(&order) = self.latest.get(&id)
             && let Some(call) = self.calls.get_mut(&order)
         {
             let is_later = |event: &Event<E>| (call.time, order) < (event.header.time, event.header.order);
-            if call.time >= until.to_bits() {
+            if matches!(call.fate, Fate::Unqueued(_)) {
                 self.latest.remove(&id);
                 self.calls.remove(&order);
             } else if event.as_ref().is_some_and(is_later) {
@@ -78,26 +80,40 @@ impl<E> Timers<E> {
                 call.fate = Fate::Silent;
             }
         }
-        self.add_call(id, event?, until)
+        self.add_call(id, event?, end)
     }
 
-    fn add_call(&mut self, id: u64, event: Event<E>, until: f64) -> Option<Event<E>> {
+    fn add_call(&mut self, id: u64, event: Event<E>, end: f64) -> Option<Event<E>> {
         let Header { time, order, .. } = event.header;
         self.latest.insert(id, order);
-        self.calls.insert(order, Call { id, time, fate: Fate::Ring });
-        Some(event).filter(|_| time < until.to_bits())
+        let (fate, queued) =
+            if time < end.to_bits() { (Fate::Ring, Some(event)) } else { (Fate::Unqueued(event), None) };
+        self.calls.insert(order, Call { id, time, fate });
+        queued
+    }
+
+    /// For a run whose end has moved.
+    pub fn extend_to(&mut self, end: f64) -> impl Iterator<Item = Event<E>> {
+        let due = self
+            .calls
+            .values_mut()
+            .filter(move |call| matches!(call.fate, Fate::Unqueued(_)) && call.time < end.to_bits());
+        due.filter_map(|call| match std::mem::replace(&mut call.fate, Fate::Ring) {
+            Fate::Unqueued(event) => Some(event),
+            _ => None,
+        })
     }
 
     /// For an event that the LP sent to itself, whose `order` this is.
     #[inline(never)]
-    pub fn take_turn(&mut self, order: u64, until: f64) -> Turn<E> {
+    pub fn take_turn(&mut self, order: u64, end: f64) -> Turn<E> {
         let Some(Call { id, fate, .. }) = self.calls.remove(&order) else { return Turn::Handle };
         if self.latest.get(&id) == Some(&order) {
             self.latest.remove(&id);
         }
         match fate {
-            Fate::Ring => Turn::Handle,
-            Fate::Postponed(event) => Turn::Skip { next_call: self.add_call(id, event, until) },
+            Fate::Ring | Fate::Unqueued(_) => Turn::Handle,
+            Fate::Postponed(event) => Turn::Skip { next_call: self.add_call(id, event, end) },
             Fate::Silent => Turn::Skip { next_call: None },
         }
     }

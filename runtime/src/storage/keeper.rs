@@ -1,6 +1,5 @@
 //! Taking a run through its sittings, with a save after each.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,7 +15,7 @@ use crate::engine::observer::Observer;
 use crate::engine::plan::Plan;
 use crate::engine::sitting::{Effort, Sitting};
 use crate::engine::snapshot::Origin;
-use crate::machine::files::PendingFile;
+use crate::machine::files::{PendingFile, resolve, warn};
 use crate::model::conduct::Conduct;
 use crate::model::insight::WorkerInsight;
 use crate::model::outcome::{Outcome, Progress};
@@ -124,22 +123,22 @@ impl<M: Model> Keeper<M> {
                     format!("it has {} LPs, not {}", saved.cover.lps, plan.rules.lps),
                 ));
             }
-            Some(saved) => plan.start_from(self.origin(Arc::clone(saved))),
+            Some(saved) => self.start_from(Arc::clone(saved), plan),
             None if is_saved => plan.start_from(Origin::new(None)),
             None => {}
         }
         Ok(())
     }
 
-    fn origin(&self, saved: Arc<SavedRun>) -> Origin<M> {
-        let codec = self.codec.clone().expect("saving and resuming both give one");
-        Origin::new(Some(Box::new(move |wanted| saved.load(&*codec, wanted))))
+    fn start_from(&self, saved: Arc<SavedRun>, plan: &mut Plan<M>) {
+        let (codec, end) = (self.codec.clone().expect("saving and resuming both give one"), plan.rules.end);
+        plan.start_from(Origin::new(Some(Box::new(move |wanted| saved.load(&*codec, wanted, end)))));
     }
 
     /// Makes the plan start from what was saved last.
     pub fn reload(&self, plan: &mut Plan<M>) -> Result<(), Error> {
         let saved = SavedRun::open(self.keeping.save.as_deref().unwrap_or(Path::new("")))?;
-        plan.start_from(self.origin(saved.into()));
+        self.start_from(saved.into(), plan);
         Ok(())
     }
 
@@ -150,9 +149,10 @@ impl<M: Model> Keeper<M> {
         mut observer: Observer,
         sit: &mut Sit<M>,
     ) -> Result<Outcome<M::State>, Error> {
-        let outputs = self.open_files(&mut observer, plan.settings.seed)?;
+        let outputs = self.open_files(&mut observer, &plan.settings)?;
         let (interrupt, mut period, mut earlier) =
             (Arc::clone(&observer.interrupt), self.keeping.save_every, None::<Effort>);
+        let mut heap = 0;
         loop {
             let (mut sitting, was_due) =
                 match (self.resumed.as_ref().filter(|saved| saved.cover.is_stopped), period) {
@@ -165,7 +165,7 @@ impl<M: Model> Keeper<M> {
                     }
                     (None, None) => (sit(plan.clone(), observer)?, false),
                 };
-            // An event that is longer than the period is given up at each save, and would never end.
+            // Time Warp gives up a long event at each save, so that one might never end.
             period = if sitting.effort.stats.committed == 0 {
                 period.map(|period| period.saturating_mul(2))
             } else {
@@ -173,13 +173,12 @@ impl<M: Model> Keeper<M> {
             };
             self.add_earlier(&mut sitting.effort, earlier.take());
             let goes_on = was_due && sitting.is_interrupted && !interrupt.load(Relaxed);
-            let heap = match self.save(&plan, &mut sitting, &outputs) {
-                Ok(heap) if goes_on => heap,
+            heap = match self.save(&plan, &mut sitting, &outputs) {
+                // States that share memory have it once, and not once each as their copies do.
+                Ok(heap) if goes_on => heap.min(sitting.effort.stats.peak_memory_bytes),
                 Err(Unsaved::Unwritten(error)) if goes_on && !self.reloads => {
-                    let warning =
-                        format!("warning: {error}; the run goes on, and any earlier save is kept\n");
-                    let _ = std::io::stderr().write_all(warning.as_bytes());
-                    heap_of_lists(&sitting.snapshot)
+                    warn(format_args!("{error}; the run goes on, and any earlier save is kept"));
+                    heap.max(heap_of_lists(&sitting.snapshot))
                 }
                 Ok(_) => {
                     return Ok(Outcome {
@@ -193,7 +192,7 @@ impl<M: Model> Keeper<M> {
             };
             (observer, earlier) = (sitting.observer, Some(sitting.effort));
             (observer.earlier, observer.resumed) = ((0, 0), sitting.snapshot.mark.committed);
-            plan.settings.recording = Default::default();
+            (plan.settings.recording, plan.patience) = Default::default();
             match &plan.origin {
                 Some(origin) if !self.reloads => origin.leave(sitting.snapshot, heap),
                 _ => self.reload(&mut plan)?,
@@ -201,12 +200,22 @@ impl<M: Model> Keeper<M> {
         }
     }
 
-    fn open_files(&self, observer: &mut Observer, seed: u64) -> Result<Outputs, Error> {
+    fn open_files(&self, observer: &mut Observer, settings: &Settings) -> Result<Outputs, Error> {
         if let Some(path) = &self.keeping.save {
             PendingFile::open(path).map_err(|cause| Error::setting("save", cause))?;
+            if self.keeping.resume.as_deref().map(resolve) != Some(resolve(path)) {
+                keep_if_unfinished(path);
+            }
         }
-        let outputs = Outputs::open(self.places.clone(), self.resumed.as_deref())?;
-        outputs.connect(observer, seed);
+        // The files may have been carried further since, by a run that was not saved.
+        let is_done =
+            |cover: &Cover| cover.is_stopped || (cover.is_finished && settings.until <= cover.until);
+        let is_idle = self.keeping.save.is_none() && self.resumed().is_some_and(is_done);
+        let outputs = Outputs::open(
+            if is_idle { Places::default() } else { self.places.clone() },
+            self.resumed.as_deref(),
+        )?;
+        outputs.connect(observer, settings.seed);
         if let Some(cover) = self.resumed() {
             (observer.output, observer.resumed) = (cover.output.clone(), cover.mark.committed);
         }
@@ -215,7 +224,7 @@ impl<M: Model> Keeper<M> {
 
     /// A run that the model has stopped stays stopped.
     fn stopped(&self, saved: &SavedRun, mut observer: Observer) -> Result<Sitting<M>, Error> {
-        let snapshot = saved.load(self.codec.as_deref().expect("resuming gives one"), &|_| true)?;
+        let snapshot = saved.load(self.codec.as_deref().expect("resuming gives one"), &|_| true, 0.0)?;
         let (stats, worker) =
             (Stats::default(), WorkerInsight { lps: snapshot.cores.len(), ..WorkerInsight::default() });
         let conduct = Conduct { why: "the model had stopped the run".into(), ..Conduct::default() };
@@ -266,5 +275,19 @@ impl<M: Model> Keeper<M> {
         let written = saved_run::write(path, (&cover, snapshot), codec, &name_of(&*plan.model));
         observer.output = cover.output;
         written
+    }
+}
+
+/// Running a job's first command again must not lose what it had done.
+fn keep_if_unfinished(path: &Path) {
+    if SavedRun::open(path).is_ok_and(|saved| !saved.cover.is_finished) {
+        let old = PathBuf::from([path.as_os_str(), ".old".as_ref()].join(std::ffi::OsStr::new("")));
+        let _ = std::fs::remove_file(&old);
+        let kept = std::fs::hard_link(resolve(path), &old)
+            .map_or(String::new(), |()| format!(", and keeps that as {}", old.display()));
+        warn(format_args!(
+            "{} holds an unfinished run, which --resume would carry on; this starts anew{kept}",
+            path.display()
+        ));
     }
 }

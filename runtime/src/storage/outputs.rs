@@ -13,7 +13,7 @@ use super::saved_run::{SavedRun, refusal};
 use super::tables::{Lead, SavedTable, Tables};
 use crate::basics::error::Error;
 use crate::engine::observer::Observer;
-use crate::machine::files::resolve;
+use crate::machine::files::{resolve, warn};
 
 /// A path is relative to the saved run's folder if it lies within that, so that they can move together.
 #[derive(Default, Serialize, Deserialize)]
@@ -69,7 +69,7 @@ impl Outputs {
                     return Ok(());
                 }
                 let cause = format!(
-                    "{} has been changed or removed since; put it back, or give another place with --{flag}",
+                    "{} has been changed or removed since; put it back, or give --{flag} another place for the rest alone",
                     misfit.display()
                 );
                 Err(refusal(&saved.path, cause))
@@ -83,6 +83,22 @@ impl Outputs {
                     Some(misfit) => allow(&misfit, folder, &before.tables, "tables")?,
                     None => saved_tables = tables,
                 }
+            }
+        }
+        if resumed.is_some_and(|saved| saved.cover.is_finished) {
+            let tables = places.tables.iter().flat_map(|folder| Tables::extents(folder, saved_tables));
+            for (path, _) in places
+                .lines
+                .clone()
+                .zip(lines_extent)
+                .into_iter()
+                .chain(tables)
+                .filter(|(path, extent)| extent.is_outgrown(path))
+            {
+                warn(format_args!(
+                    "{} goes further than the saved run, and is written anew from there",
+                    path.display()
+                ));
             }
         }
         let mut tables = places.tables.as_deref().map(Tables::open).transpose()?;

@@ -22,6 +22,7 @@ use crate::basics::event::{Event, Header};
 use crate::engine::cut::Mark;
 use crate::engine::memory::copy_bytes;
 use crate::engine::snapshot::Snapshot;
+use crate::machine::containers::growth;
 use crate::machine::files::PendingFile;
 use crate::model::Model;
 use crate::model::outcome::Output;
@@ -207,19 +208,21 @@ impl SavedRun {
         open().map_err(|cause| refusal(path, cause))
     }
 
-    /// With only the LPs that are `wanted`, and their events.
+    /// With only the LPs that are `wanted`, and their events, for a run to the time `end`.
     pub(super) fn load<M: Model>(
         &self,
         codec: &dyn Codec<M>,
         wanted: &dyn Fn(u32) -> bool,
+        end: f64,
     ) -> Result<Snapshot<M>, Error> {
-        self.read(codec, wanted).map_err(|cause| refusal(&self.path, cause))
+        self.read(codec, wanted, end).map_err(|cause| refusal(&self.path, cause))
     }
 
     fn read<M: Model>(
         &self,
         codec: &dyn Codec<M>,
         wanted: &dyn Fn(u32) -> bool,
+        end: f64,
     ) -> Result<Snapshot<M>, String> {
         let Cover { lps, mark, is_stopped, .. } = self.cover;
         let mut records = Records::new(&self.file, self.body_end);
@@ -235,7 +238,9 @@ impl SavedRun {
         for lp in 0..lps {
             let record = records.next()?;
             if wanted(lp) {
-                cores.push(codec.read_core(record).ok_or_else(|| changed("states"))?);
+                let mut core = codec.read_core(record).ok_or_else(|| changed("states"))?;
+                events.extend(core.timers.iter_mut().flat_map(|timers| timers.extend_to(end)));
+                cores.push(core);
             }
         }
         for _ in 0..self.cover.events {
@@ -245,10 +250,13 @@ impl SavedRun {
                 return Err(DAMAGED.into());
             } else if wanted(header.to) {
                 if events.len() == events.capacity() {
-                    events.reserve_exact(crate::machine::containers::growth(events.len()));
+                    events.reserve_exact(growth(events.len()));
                 }
                 events.push(Event { header: Header { attempt: 0, ..header }, payload });
             }
+        }
+        if events.iter().any(|event| event.header.to >= lps || !wanted(event.header.to)) {
+            return Err(DAMAGED.into());
         }
         Ok(Snapshot { cores, events, mark, accounts, is_stopped })
     }

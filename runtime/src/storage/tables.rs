@@ -59,13 +59,15 @@ impl Tables {
         folder.join(format!("{table}.csv"))
     }
 
+    pub(super) fn extents(folder: &Path, saved: &[SavedTable]) -> impl Iterator<Item = (PathBuf, Extent)> {
+        saved.iter().map(move |table| (Self::path(folder, &table.name), table.extent))
+    }
+
     /// The first of `saved` that the folder lacks, or has in another form.
     pub(super) fn misfit(folder: &Path, saved: &[SavedTable]) -> Option<PathBuf> {
-        saved
-            .iter()
-            .map(|table| (table.extent, Self::path(folder, &table.name)))
-            .find(|(extent, path)| !extent.fits(path))
-            .map(|(_, path)| path)
+        let is_misfit =
+            |(path, extent): &(PathBuf, Extent)| path.parent() != Some(folder) || !extent.fits(path);
+        Self::extents(folder, saved).find(is_misfit).map(|(path, _)| path)
     }
 
     pub(super) fn carry_on(&mut self, saved: &[SavedTable]) -> Result<(), Error> {
@@ -96,12 +98,7 @@ impl Tables {
             self.files.insert(row.table.into(), (row.columns.into(), file));
         }
         let (columns, file) = self.files.get_mut(row.table).expect("it has just been opened");
-        if columns != row.columns {
-            return Err(Error::System(format!(
-                "the table {} has the columns {columns}, but the row of LP {lp} at time {time} has {}",
-                row.table, row.columns
-            )));
-        }
+        row.require_columns(columns, time, lp)?;
         file.write_line(format_args!("{time:?},{lp}{}{}", lead.cells, row.cells))
     }
 
@@ -112,9 +109,23 @@ impl Tables {
         self.files.iter_mut().map(settle).collect()
     }
 
-    /// Puts all on the disk.
+    /// Puts all on the disk, and names the tables of earlier runs that might be taken for this one's.
     #[cfg(feature = "cli")]
-    pub fn settle(&mut self) -> Result<(), Error> {
+    pub fn finish(&mut self, lists_runs: bool) -> Result<(), Error> {
+        for path in self.folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path()) {
+            let Some(name) = path.file_name().and_then(|name| name.to_str()?.strip_suffix(".csv")) else {
+                continue;
+            };
+            let mut start = [0; 12];
+            let is_table = path.is_file()
+                && std::fs::File::open(&path)
+                    .and_then(|mut file| std::io::Read::read_exact(&mut file, &mut start))
+                    .is_ok();
+            let is_stale = is_table && start == *b"time,lp,seed" && !self.files.contains_key(name);
+            if is_stale || (name == RUNS_TABLE && !lists_runs) {
+                crate::machine::files::warn(format_args!("{} is left from an earlier run", path.display()));
+            }
+        }
         self.settle_each().map(drop)
     }
 }

@@ -92,6 +92,7 @@ fn statistics_leave_out_the_warm_up() {
         (1, 2.0) => cx.level("x", 4.0),
         (1, 8.0) => [99.0, 1.0].into_iter().for_each(|level| cx.level("x", level)),
         (2, 7.0) => cx.level("x", 6.0),
+        (2, 8.0) => cx.level("debt", -1.0),
         _ => {}
     });
     let found = model.by_default().until(10.0).warmup(5.0).run().unwrap().statistics;
@@ -100,6 +101,8 @@ fn statistics_leave_out_the_warm_up() {
     assert_eq!([tally.mean(), tally.std_dev(), tally.min(), tally.max()], [7.0, 2.5f64.sqrt(), 5.0, 9.0]);
     assert!((tally.quantile(0.5) / 7.0 - 1.0).abs() <= 0.005 && tally.quantile(2.0).is_nan());
     assert_eq!([constant.mean(), constant.std_dev(), constant.quantile(0.5)], [0.1, 0.0, 0.1]);
+    assert_eq!((found.duration(), &found.figures()["x"]["rate"]), (5.0, &2.0.into()));
+    assert_eq!(found.level("debt").unwrap().peak, 0.0);
     let total = (4.0 * 3.0 + 1.0 * 2.0 + 6.0 * 3.0) / 5.0;
     assert_eq!(found.level("x"), Some(&Level { average: total / 2.0, total, peak: 6.0, lps: 2 }));
     let error = model.by_default().until(5.0).warmup(5.0).run().unwrap_err();
@@ -122,8 +125,10 @@ fn statistics_and_restarted_timers_take_no_more_memory_as_a_run_goes_on() {
             cx.send(cx.lp(), 1.0, note(0));
         },
     );
+    let file = tempfile::NamedTempFile::new().unwrap();
     for run in [model.simulation().sequential(), model.simulation().testbed(Testbed::new(2))] {
-        assert_eq!(run.until(50_000.5).max_memory(1 << 20).run().unwrap().stats.committed, 200_000);
+        let run = run.until(50_000.5).max_memory(1 << 20).save(file.path(), ());
+        assert_eq!(run.run().unwrap().stats.committed, 200_000);
     }
 }
 

@@ -97,6 +97,26 @@ fn a_resumed_run_with_no_copy_goes_back_to_its_file() {
     assert_same(&model.simulation().sequential().run().unwrap(), &resumed, &"stopped");
 }
 
+#[test]
+fn a_periodic_save_waits_for_a_long_handler() {
+    let starts = Arc::new(std::sync::atomic::AtomicU64::new(0));
+    let counted = Arc::clone(&starts);
+    let model = script::<false>(
+        1,
+        |_, cx| (1..3).for_each(|time| cx.send(0, time.into(), note(0))),
+        move |_, _, cx| {
+            counted.fetch_add(1, Relaxed);
+            for _ in 0..if cx.now() == 1.0 { 250 } else { 0 } {
+                std::thread::sleep(Duration::from_millis(10));
+                cx.poll();
+            }
+        },
+    );
+    let file = tempfile::NamedTempFile::new().unwrap();
+    model.by_default().save(file.path(), ()).save_every(Duration::from_millis(200)).run().unwrap();
+    assert_eq!(starts.load(Relaxed), 2);
+}
+
 /// What version 1 of the format holds, with timers, statistics and late events.
 const STORED: &[u8] = include_bytes!("../../tests/fixtures/format-1.run");
 const STORED_SEED: u64 = 3;
@@ -170,8 +190,8 @@ fn another_runs_file_is_refused_with_the_cause() {
     );
     assert_refused(model.simulation().save_every(Duration::from_secs(1)).run().err(), "needs a file");
     fs::write(&table, fs::read_to_string(&table).unwrap().replace("count", "COUNT")).unwrap();
-    assert_refused(resumed().run().err(), "counts.csv has been changed");
-    resumed().tables(folder.path().join("elsewhere")).run().unwrap();
+    assert_refused(resumed().until(20.0).run().err(), "counts.csv has been changed");
+    resumed().until(20.0).tables(folder.path().join("elsewhere")).run().unwrap();
 }
 
 /// Its one LP keeps a value.

@@ -1,5 +1,8 @@
 //! A program that uses all that a study can: set-up, timers, priorities, names, statistics, rows and lines.
 
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
 use serde::Serialize;
 use serde_json::json;
 use tickwarp::cli::{Program, clap};
@@ -24,6 +27,9 @@ pub struct Gossip {
     #[arg(skip)]
     friends: Vec<usize>,
 }
+
+/// Of the sum of all friends, with the seed 1 and not with 0.
+const PARITY: usize = 0;
 
 fn recurse(depth: u64) -> u64 {
     if std::hint::black_box(depth) == u64::MAX { 0 } else { std::hint::black_box(recurse(depth + 1)) + 1 }
@@ -61,6 +67,8 @@ impl Model for Gossip {
         match &*self.twist {
             _ if cx.now() < 5.0 || cx.lp() + 1 < self.nodes => {}
             "panic" => panic!("gossip hurts"),
+            "first-seed-panics" => assert!(self.friends.iter().sum::<usize>() % 2 == PARITY, "gossip hurts"),
+            "columns" => cx.row("tokens", json!({ "other": 1 })),
             "overflow" => *hash = recurse(0),
             "grow" => ballast.resize(12 << 20, 1),
             "clock" => cx.tally("clock", std::time::UNIX_EPOCH.elapsed().unwrap().subsec_nanos().into()),
@@ -71,6 +79,11 @@ impl Model for Gossip {
     fn set_up(model: &mut Self, rng: &mut Random) {
         let friends = |node: usize| [(node + 1) % model.nodes, rng.random_range(0..model.nodes)];
         model.friends = (0..model.nodes).flat_map(friends).collect();
+        if model.twist == "unsteady-set-up" {
+            static BUILDS: AtomicUsize = AtomicUsize::new(0);
+            model.friends[0] = BUILDS.fetch_add(1, Relaxed);
+        }
+        model.friends.reserve(if model.twist == "large-model" { 1 << 20 } else { 0 });
     }
 
     fn priority(event: &Option<i8>) -> i8 {

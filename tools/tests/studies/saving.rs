@@ -110,7 +110,8 @@ fn warned(folder: &Folder) {
         assert_ne!(std::mem::replace(&mut saved, fs::read(folder.path("run")).unwrap()), saved);
         flags = "--resume run".into();
     }
-    assert!(all_of(folder, &flags, "out") == expected);
+    assert!(run(&mut folder.gossip("--silent --save run")).err.contains("holds an unfinished run"));
+    assert!(all_of(folder, "--resume run.old", "out") == expected);
 }
 
 fn extended(folder: &Folder) {
@@ -129,6 +130,13 @@ fn extended(folder: &Folder) {
         );
     }
     assert_eq!(fs::read(folder.path("moved/run")).unwrap(), saved);
+    json(&mut folder.gossip("--resume moved/run"));
+    assert!(folder.read("moved/lines") == expected.1, "a run with nothing to do cut its files");
+    assert!(
+        run(&mut folder.gossip("--resume moved/run --end 30"))
+            .err
+            .contains("lines goes further than the saved run")
+    );
     let rest =
         run(&mut folder.gossip("--resume moved/run --end 40 --gap 5e-1 --quiet --output /dev/stdout")).out;
     assert!(!rest.is_empty() && rest.len() < expected.1.len() && expected.1.ends_with(&rest));
@@ -181,8 +189,20 @@ fn refused(folder: &Folder) {
         fails(&mut folder.gossip(flags), 2, &[cause]);
     }
     assert!(fs::read(folder.path("run")).unwrap() == saved && folder.read("lines") == lines);
+    json(&mut folder.gossip("--silent --output unused --save quiet.run"));
+    fs::write(folder.path("precious"), "data").unwrap();
+    fs::rename(folder.path("precious"), folder.path("unused")).unwrap();
+    fails(&mut folder.gossip("--resume quiet.run --end 30"), 2, &["unused has been changed"]);
+    fails(&mut folder.gossip("--nodes 0 --output unused --save quiet.run"), 2, &["LPs"]);
+    fails(
+        &mut folder
+            .gossip("--nodes 3000 --max-memory 1MiB --twist grow --silent --output unused --save quiet.run"),
+        1,
+        &["memory"],
+    );
+    assert_eq!(folder.read("unused"), "data");
     fs::write(folder.path("lines"), &lines[1..]).unwrap();
-    fails(&mut folder.gossip("--resume run"), 2, &["lines has been changed or removed"]);
+    fails(&mut folder.gossip("--resume run --end 30"), 2, &["lines has been changed or removed"]);
     fails(
         &mut crate::cli_support::tickwarp(&format!("run phold --resume {}", folder.path("run").display())),
         2,

@@ -13,6 +13,7 @@ pub const TESTS: &[Test] = &[
     ("a failed point does not lose the others", failed_point),
     ("runs that do not fit side by side go one at a time", short_of_memory),
     ("a bad sweep is refused before any run", bad_sweeps),
+    ("check covers set-up and tables", checked),
     ("LPs go by their names", names),
     ("a model's flags win over the engine's later ones", namesakes),
 ];
@@ -91,6 +92,12 @@ fn sweep_in_a_file(folder: &Folder) {
     let record = json(&mut folder.gossip("--config study.toml"));
     assert_eq!(values(&record), json!([{"gap": 1.0, "nodes": 3}, {"gap": 2.5, "nodes": 3}]));
     assert_eq!(runs(&record).iter().map(|run| run["time"].clone()).collect::<Value>(), json!([20.0, 50.0]));
+    fs::write(folder.path("order.toml"), "silent = true\n[sweep]\nnodes = [3]\ngap = [1]\n").unwrap();
+    assert_eq!(
+        values(&json(&mut folder.gossip("--config order.toml"))).to_string(),
+        r#"[{"nodes":3,"gap":1.0}]"#
+    );
+    assert!(record["config"].get("gap").is_none());
     fs::write(folder.path("study.json"), record.to_string()).unwrap();
     assert_eq!(json(&mut folder.gossip("--config study.json"))["sweep"], record["sweep"]);
     assert_eq!(values(&json(&mut folder.gossip("--config study.toml --gap 3"))), json!([{"nodes": 3}]));
@@ -116,6 +123,12 @@ fn failed_point(folder: &Folder) {
     assert!(folder.read("lines").ends_with(&folder.read("one")));
     assert_eq!(folder.read("out/runs.csv").matches(",failed,").count(), 3);
     assert!(folder.read("page.html").contains("gossip hurts"));
+    // The second seed would never end.
+    fails(
+        &mut folder.gossip("--silent --twist first-seed-panics --end inf --replications 2"),
+        1,
+        &["gossip hurts"],
+    );
     fails(&mut folder.gossip("--gap 0 --sweep nodes=2,3"), 2, &["--gap", "must be above 0"]);
 }
 
@@ -128,14 +141,19 @@ fn short_of_memory(folder: &Folder) {
     assert!(!went_side_by_side(&tight));
     assert_eq!(tight["replications"], one_by_one["replications"]);
     assert_eq!(folder.read("a"), folder.read("b"));
+    assert!(!went_side_by_side(&json(
+        &mut folder.gossip("--twist large-model --max-memory 20MiB --replications 4 --silent")
+    )));
+    assert!(!went_side_by_side(&json(&mut folder.gossip("--trace trace.json --replications 4 --silent"))));
 }
 
 fn bad_sweeps(folder: &Folder) {
     for (flags, cause) in [
         ("--sweep gap", "FLAG=LIST"),
         ("--sweep gap=1,,2", "empty"),
-        ("--sweep gapp=1", "these can: nodes, gap"),
-        ("--sweep workers=1,2", "cannot be swept"),
+        ("--sweep gapp=1", "did you mean `gap`"),
+        ("--sweep seed=1,2", "--replications"),
+        ("--sweep workers=1,2", "these can: nodes, gap"),
         ("--sweep nodes=2,x", "invalid value 'x'"),
         ("--sweep silent=maybe", "maybe"),
         ("--sweep gap=0,3,0,5", "decimal point"),
@@ -147,6 +165,22 @@ fn bad_sweeps(folder: &Folder) {
     ] {
         fails(&mut folder.gossip(flags), 2, &[cause]);
     }
+}
+
+fn checked(folder: &Folder) {
+    fails(&mut folder.after("", "check gossip --twist unsteady-set-up"), 1, &["a second set-up"]);
+    for verb in ["check gossip", "run gossip --tables out"] {
+        fails(
+            &mut folder.after("", &format!("{verb} --silent --twist columns")),
+            1,
+            &["node 111 (LP 11)", "has the columns"],
+        );
+    }
+    assert!(
+        run(&mut folder.gossip("--tables out --end 0.5"))
+            .err
+            .contains("tokens.csv is left from an earlier run")
+    );
 }
 
 fn names(folder: &Folder) {

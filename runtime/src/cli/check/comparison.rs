@@ -1,5 +1,6 @@
 //! Whole runs against the sequential one.
 
+use std::collections::BTreeMap;
 use std::hash::{Hash, Hasher};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -62,7 +63,13 @@ impl WholeRun {
             lock(&lines).add(line.time, line.lp, &line.text);
             Ok(())
         }));
+        let mut tables = BTreeMap::<String, String>::new();
         observer.on_row = Some(Box::new(move |time, lp, row| {
+            row.require_columns(
+                tables.entry(row.table.into()).or_insert_with(|| row.columns.into()),
+                time,
+                lp,
+            )?;
             lock(&rows).add(time, lp, row.cells);
             Ok(())
         }));

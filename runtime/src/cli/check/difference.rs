@@ -7,6 +7,7 @@ use crate::basics::error::Fault;
 use crate::basics::event::{Event, Header};
 use crate::cli::program;
 use crate::model::Cursor;
+use crate::model::rows::{Emission, unpack};
 use crate::model::statistics::Observation;
 
 /// The effects of a call as they stood just after it.
@@ -78,7 +79,13 @@ impl Fingerprint {
         } else if self.observations.len() != later.observations.len() {
             "it recorded a different number of statistics".into()
         } else if self.output != later.output {
-            let quote = |lines: &[String]| clip(format!("{lines:?}"));
+            let word = |text: &String| match unpack(text) {
+                Emission::Line(line) => line.to_owned(),
+                Emission::Row(row) => {
+                    format!("a row of {}: {}", row.table, row.cells.strip_prefix(',').unwrap_or_default())
+                }
+            };
+            let quote = |lines: &[String]| clip(format!("{:?}", lines.iter().map(word).collect::<Vec<_>>()));
             format!("it emitted {}, and then {}", quote(&self.output), quote(&later.output))
         } else if self.stop != later.stop {
             "only one call stopped the run".into()

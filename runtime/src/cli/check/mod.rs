@@ -51,6 +51,8 @@ pub(super) enum Length {
 pub(super) struct Assessment {
     pub text: String,
     pub is_conclusive: bool,
+    /// The time up to which it checked.
+    pub until: f64,
 }
 
 /// A fault that is found is an error.
@@ -123,7 +125,7 @@ impl Check<'_> {
             sample.kinds(),
             agreed.join("\n  ")
         );
-        Ok(Assessment { text, is_conclusive: doubt.is_none() })
+        Ok(Assessment { text, is_conclusive: doubt.is_none(), until })
     }
 
     fn audit(&self) -> Result<Coverage, Setback> {

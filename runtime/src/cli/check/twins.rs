@@ -56,7 +56,7 @@ impl<P: Program> Pair<P> {
             2],
         payload: fn(E) -> P::Event,
         queue: &mut Queue<[P::Event; 2]>,
-        until: f64,
+        end: f64,
     ) {
         let join = |(sent, twin): (Event<E>, Event<E>)| sent.map(|sent| [sent, twin.payload].map(payload));
         sends.zip(twin_sends).map(join).for_each(|event| queue.push(event));
@@ -64,7 +64,7 @@ impl<P: Program> Pair<P> {
             let order = TimerOrder { id: order.id, event: order.event.zip(twin.event).map(join) };
             self.timers
                 .get_or_insert_default()
-                .obey(order, until)
+                .obey(order, end)
                 .into_iter()
                 .for_each(|call| queue.push(call));
         }
@@ -119,7 +119,7 @@ impl<'a, P: Program> TwinRuns<'a, P> {
         let Event { header, payload } = self.queue.next();
         if let Some(timers) =
             self.pairs[header.to as usize].timers.as_mut().filter(|_| header.sender == header.to)
-            && let Turn::Skip { next_call } = timers.take_turn(header.order, self.plan.rules.until)
+            && let Turn::Skip { next_call } = timers.take_turn(header.order, self.plan.rules.end)
         {
             self.queue.drop_next();
             next_call.into_iter().for_each(|call| self.queue.push(call));
@@ -182,7 +182,7 @@ impl<'a, P: Program> TwinRuns<'a, P> {
             (cx.sends.drain(..), cx.timer_orders.drain(..))
         });
         let pair = &mut self.pairs[header.to as usize];
-        pair.schedule(effects, |event| event, &mut self.queue, self.plan.rules.until);
+        pair.schedule(effects, |event| event, &mut self.queue, self.plan.rules.end);
         Ok(None)
     }
 
@@ -221,7 +221,7 @@ impl<P: Program> Twins for TwinRuns<'_, P> {
         let (pair, core) =
             (&mut self.pairs[header.to as usize], |lp: LpCopy| (downcast(lp.state), lp.cursor));
         let effects = effects.map(|(sends, orders)| (sends.into_iter(), orders.into_iter()));
-        pair.schedule(effects, downcast, &mut self.queue, self.plan.rules.until);
+        pair.schedule(effects, downcast, &mut self.queue, self.plan.rules.end);
         pair.cores = first.lp.ok().zip(twin.lp.ok()).map(|(lp, twin)| [core(lp), core(twin)]);
         (pair.agreed_at, pair.digest) = (header.key().time(), Some(digest));
     }

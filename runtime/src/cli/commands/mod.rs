@@ -1,5 +1,6 @@
 //! From a parsed command to its work, in one process or as one of several ranks.
 
+pub(crate) mod checking;
 pub(crate) mod doctor;
 pub(crate) mod launcher;
 #[cfg(feature = "mpi")]

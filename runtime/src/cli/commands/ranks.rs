@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::launcher::{self, Tasks};
 use super::run::{self, Verb};
-use super::runnable::{Brief, Built, ModelKind, Runnable};
+use super::runnable::{Brief, Built, ModelKind};
 use super::signals;
 use super::study::Study;
 use crate::basics::error::Error;
@@ -79,9 +79,9 @@ pub(crate) fn perform(
     cluster.agree_on("parameters", terms)?;
 
     // A point of a sweep whose model cannot be built fails on all ranks alike.
-    let execute = |run: Result<(Arc<dyn Runnable>, Brief), Error>| {
-        let (model, brief) = cluster.agree_after("model", run, |_| Vec::new())?;
-        model.execute_on(cluster, brief)
+    let execute = |run: Result<(Built, Brief), Error>| {
+        let (built, brief) = cluster.agree_after("model", run, |_| Vec::new())?;
+        built.model.execute_on(cluster, brief)
     };
     if cluster.rank() == 0 {
         return run::run(&study, &|run| {
@@ -99,7 +99,7 @@ pub(crate) fn perform(
             // Rows go to rank 0, but only from a rank that has a use for them.
             observer.on_row =
                 study.flags.later.tables.is_some().then(|| Box::new(|_, _, _: Row| Ok(())) as RowSink);
-            (built.model, Brief { settings, observer, keeping: study.keeping.clone() })
+            (built, Brief { settings, observer, keeping: study.keeping.clone() })
         };
         match execute(study.prepare(run).map(brief)) {
             Err(error) if !study.is_sweep() => return Err(error.into()),

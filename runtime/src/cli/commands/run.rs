@@ -1,22 +1,16 @@
-//! The commands `run` and `check`, from parsed flags to what they print.
+//! The command `run`, from parsed flags to what it prints.
 
 use std::io::{self, Write};
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
-use clap::Arg;
 use serde_json::Value;
 
 use super::runnable::ModelKind;
 use super::schedule::{Execute, Schedule, execute_here};
 use super::study::Study;
-use super::{launcher, signals};
+use super::{checking, launcher, signals};
 use crate::basics::error::Error;
-use crate::basics::settings::{Recording, Settings};
-use crate::cli::check::Length;
 use crate::cli::failure::{Failure, print_line};
 use crate::cli::options::arguments::Arguments;
-use crate::cli::options::later;
 use crate::cli::output::destinations::Destinations;
 use crate::cli::output::emitted::Emitted;
 use crate::cli::output::progress::Bar;
@@ -24,25 +18,11 @@ use crate::cli::output::record::{self, Finished, Run};
 use crate::cli::output::relay::Relay;
 use crate::cli::output::{summary, sweep, trace};
 use crate::cli::report;
-use crate::machine::files::PendingFile;
+use crate::machine::files::{PendingFile, warn};
 use crate::machine::task::set_farewell;
 use crate::model::insight::Insight;
 use crate::model::rows::RUNS_TABLE;
 use crate::storage::Tables;
-
-/// The ids of the flags that mean nothing to `check`. It ignores them in a config file, which `run` may share.
-pub(crate) const RUN_ONLY: [&str; 10] = [
-    "replications",
-    "output",
-    "report",
-    "trace",
-    "record_profile",
-    later::SWEEP,
-    later::TABLES,
-    later::SAVE,
-    later::SAVE_EVERY,
-    later::RESUME,
-];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Verb {
@@ -72,34 +52,7 @@ pub(crate) fn perform(verb: Verb, kind: &ModelKind, arguments: &Arguments) -> Re
     launcher::require_one_task(verb.name())?;
     match verb {
         Verb::Run => run(&Study::new(kind, arguments, |_| ())?, &execute_here),
-        Verb::Check => check(kind, arguments),
-    }
-}
-
-fn check(kind: &ModelKind, arguments: &Arguments) -> Result<(), Failure> {
-    let is_misplaced = |flag: &&Arg| RUN_ONLY.contains(&flag.get_id().as_str()) && arguments.is_typed(flag);
-    if let Some(key) = arguments.command.get_arguments().find(is_misplaced).and_then(Arg::get_long) {
-        return Err(Error::setting(key, "it applies to run, not to check").into());
-    }
-    let study = Study::new(kind, arguments, |_| ())?;
-    let ((built, settings), interrupt) = (study.prepare(0)?, signals::watch()?);
-    let length = if study.flags.run.end.is_some() { Length::Given } else { Length::Default };
-    let settings = Settings { recording: Recording::default(), record_profile: None, ..settings };
-    let verdict = built.model.check(settings, length, Arc::clone(&interrupt)).map_err(|error| {
-        let failure = Failure::from(error);
-        if !interrupt.load(Relaxed) {
-            return failure;
-        }
-        failure.report();
-        Failure::Interrupted
-    })?;
-    match study.flags.output.json {
-        true => print_line(&format!(
-            "{:#}",
-            record::of_check(&study.heading, &verdict.text, verdict.is_conclusive)
-        )),
-        false if study.flags.later.is_quiet && verdict.is_conclusive => Ok(()),
-        false => print_line(&verdict.text),
+        Verb::Check => checking::perform(kind, arguments),
     }
 }
 
@@ -134,14 +87,14 @@ pub(super) fn run(study: &Study, execute: &Execute) -> Result<(), Failure> {
         model?.name_of(lp as usize)
     })));
     let relay = Relay::new(lines.clone(), tables, bar.clone());
-    let runs = Schedule { study, keeping, relay: &relay, interrupt: &interrupt }.run(execute);
+    let runs = Schedule::new(study, keeping, &relay, &interrupt).run(execute);
     set_farewell(None);
     bar.clear();
     let is_lost = match study.is_sweep() {
         true => runs.iter().all(|run| run.result.is_err()),
         false => runs.iter().any(|run| run.result.is_err()),
     };
-    let written = lines.finish(!is_lost).and(relay.finish().map_err(Failure::from));
+    let written = lines.finish(!is_lost).and(relay.finish(study.is_several()).map_err(Failure::from));
     match first_failure(study, &runs).filter(|_| is_lost) {
         Some(error @ Error::Model { .. }) => Err(error.into()),
         // A failed write ends the run, and is the better account of why.
@@ -158,17 +111,19 @@ fn publish(
     written: Result<(), Failure>,
 ) -> Result<(), Failure> {
     let flags = &study.flags;
-    let record = record::of_runs(&study.heading, runs, flags.run.replications.is_some());
+    let record = record::of_runs(&study.heading, runs, study.is_several());
     let first = runs.iter().find_map(|run| run.result.as_ref().ok());
     let no_insight = study.is_sweep().then(Insight::default);
     let insight = first.and_then(|run| run.insight.as_ref()).or(no_insight.as_ref());
     let report_written = save(files.report, report::write, &record, insight);
     let trace_written = save(files.trace, trace::write, &record, insight);
-    let folder =
-        flags.later.tables.as_deref().filter(|_| study.is_sweep() || flags.run.replications.is_some());
+    let folder = flags.later.tables.as_deref().filter(|_| study.is_several());
     let listed = folder.map_or(Ok(()), |folder| {
         PendingFile::open(&Tables::path(folder, RUNS_TABLE))?.write(|out| sweep::write_table(out, runs))
     });
+    if (runs.len() as u64) < study.runs() && study.is_sweep() {
+        warn(format_args!("{} of the {} runs never started", study.runs() - runs.len() as u64, study.runs()));
+    }
     let printed = match flags.output.json {
         true => print_line(&format!("{record:#}")),
         false if flags.later.is_quiet => Ok(()),

@@ -17,6 +17,7 @@ use crate::cli::program::{Program, simulation};
 #[cfg(feature = "mpi")]
 use crate::cluster::Cluster;
 use crate::engine::observer::Observer;
+use crate::machine::task::peek_heap_change;
 use crate::model::name_of;
 use crate::model::outcome::Outcome;
 use crate::storage::Keeping;
@@ -33,8 +34,10 @@ pub(crate) struct ModelKind {
 pub(crate) struct Built {
     pub model: Arc<dyn Runnable>,
     pub end: f64,
-    /// Whether its set-up drew from the seed. If not, it serves every replication.
+    /// Whether it has a set-up. If not, it serves every replication.
     pub is_seeded: bool,
+    /// The heap that it holds.
+    pub bytes: u64,
 }
 
 /// All that one run needs besides its model.
@@ -73,12 +76,18 @@ impl ModelKind {
 }
 
 fn build<P: Program>(matches: &ArgMatches, end: Option<f64>, seed: u64) -> Result<Built, Failure> {
+    let heap_before = peek_heap_change();
     let (mut model, mut rng) =
         (P::from_params(&P::Params::from_arg_matches(matches)?)?, Random::for_set_up(seed));
     P::set_up(&mut model, &mut rng);
     let end = end.unwrap_or_else(|| model.default_end());
     model.set_end(end);
-    Ok(Built { model: Arc::new(model), end, is_seeded: rng != Random::for_set_up(seed) })
+    Ok(Built {
+        model: Arc::new(model),
+        end,
+        is_seeded: rng != Random::UNUSED,
+        bytes: (peek_heap_change() - heap_before).max(0) as u64,
+    })
 }
 
 impl<P: Program> Runnable for P {

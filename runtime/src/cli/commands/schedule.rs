@@ -2,16 +2,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
-use super::runnable::{Brief, Runnable};
+use super::runnable::{Brief, Built};
 use super::study::Study;
 use crate::basics::error::{Error, Fault};
-use crate::basics::settings::{Backend, Executor, Settings};
+use crate::basics::settings::{Executor, Settings, SyncMode};
 use crate::basics::sync::lock;
 use crate::cli::output::record::{Finished, Run};
 use crate::cli::output::relay::Relay;
@@ -26,13 +26,12 @@ const LEAST_MEMORY: u64 = 4 << 20;
 const MOST_AHEAD: u64 = 400;
 
 /// One run, here or on a cluster.
-pub(crate) type Execute<'a> =
-    dyn Fn(Result<(Arc<dyn Runnable>, Brief), Error>) -> Result<Finished, Error> + 'a;
+pub(crate) type Execute<'a> = dyn Fn(Result<(Built, Brief), Error>) -> Result<Finished, Error> + 'a;
 
-pub(crate) fn execute_here(run: Result<(Arc<dyn Runnable>, Brief), Error>) -> Result<Finished, Error> {
-    let (model, brief) = run?;
+pub(crate) fn execute_here(run: Result<(Built, Brief), Error>) -> Result<Finished, Error> {
+    let (built, brief) = run?;
     // The model's `results` may panic, which must not lose the other runs.
-    catch_unwind(AssertUnwindSafe(|| model.execute(brief))).map_err(describe_panic)?
+    catch_unwind(AssertUnwindSafe(|| built.model.execute(brief))).map_err(describe_panic)?
 }
 
 #[derive(Default)]
@@ -46,14 +45,20 @@ struct Board {
 }
 
 pub(crate) struct Schedule<'a> {
-    pub study: &'a Study<'a>,
-    pub keeping: Keeping,
-    pub relay: &'a Relay,
-    pub interrupt: &'a Arc<AtomicBool>,
+    study: &'a Study<'a>,
+    keeping: Keeping,
+    relay: &'a Relay,
+    interrupt: &'a Arc<AtomicBool>,
+    /// Outside a sweep, the first run to fail.
+    last_wanted: Arc<AtomicU64>,
 }
 
-impl Schedule<'_> {
-    /// At least one run, and all unless interrupted. Outside a sweep, none after the first to fail.
+impl<'a> Schedule<'a> {
+    pub fn new(study: &'a Study, keeping: Keeping, relay: &'a Relay, interrupt: &'a Arc<AtomicBool>) -> Self {
+        Self { study, keeping, relay, interrupt, last_wanted: Arc::new(u64::MAX.into()) }
+    }
+
+    /// At least one run, and all unless interrupted. Outside a sweep, those after a failure mean nothing.
     pub fn run(&self, execute: &Execute) -> Vec<Run> {
         let (board, mut lanes) = (Mutex::new(Board::default()), self.most_lanes());
         while lanes > 1 {
@@ -61,44 +66,57 @@ impl Schedule<'_> {
             lanes = if std::mem::take(&mut lock(&board).is_short) { lanes / 2 } else { 1 };
         }
         while let Some(run) = self.take(&board, self.study.runs()) {
-            self.close(&board, run, execute(self.brief(run, |_| ())));
+            self.close(&board, run, execute(self.brief(run)));
         }
         let describe =
             |(run, result)| Run { seed: self.study.seed(run), point: self.study.point(run), result };
         std::mem::take(&mut lock(&board).done).into_iter().map(describe).collect()
     }
 
-    /// Any flag that says how to run is obeyed instead.
+    /// Any flag that says how to run is obeyed instead, and a trace needs workers.
     fn most_lanes(&self) -> u64 {
         let settings = &self.study.settings;
-        let is_free = settings.executor == Executor::Threads(None)
-            && settings.why_optimistic().is_none()
-            && settings.partition.is_none()
-            && settings.backend != Backend::Kmod
-            && allocator_is_installed();
-        let lanes = self.study.runs().min(settings.cores() as u64).min(memory_limit(settings) / LEAST_MEMORY);
-        if is_free { lanes } else { 1 }
+        let Settings { until, seed, warmup, max_memory, stack_size, recording, .. } = *settings;
+        let plain =
+            Settings { until, seed, warmup, max_memory, stack_size, recording, ..Settings::default() };
+        let is_free =
+            Settings { sync: settings.sync.filter(|&sync| sync != SyncMode::Auto), ..settings.clone() }
+                == plain;
+        if !is_free || recording.spans > 0 || !allocator_is_installed() {
+            return 1;
+        }
+        let model_bytes = self.study.prepare(0).map_or(0, |(built, _)| self.own_bytes(&built));
+        self.study
+            .runs()
+            .min(settings.cores() as u64)
+            .min(memory_limit(settings) / (model_bytes + LEAST_MEMORY))
+    }
+
+    /// What a run's model takes, unless all runs share it.
+    fn own_bytes(&self, built: &Built) -> u64 {
+        if built.is_seeded || self.study.is_sweep() { built.bytes } else { 0 }
     }
 
     fn run_side_by_side(&self, board: &Mutex<Board>, lanes: u64) {
         let (runs, settings) = (self.study.runs(), &self.study.settings);
         // One run that is left over is better off with all the cores.
-        let (end, memory) = (runs - u64::from(runs % lanes == 1), memory_limit(settings) / lanes);
-        let narrow = |settings: &mut Settings| {
-            (settings.executor, settings.max_memory) = (Executor::Sequential, Some(memory))
-        };
+        let (end, share) = (runs - u64::from(runs % lanes == 1), memory_limit(settings) / lanes);
         let lane = || {
             while let Some(run) = self.take(board, end) {
-                match execute_here(self.brief(run, narrow)) {
+                match execute_here(
+                    self.brief(run).and_then(|(built, brief)| self.narrow(run, built, brief, share)),
+                ) {
                     Err(error) if may_be_for_memory(&error) => {
                         let mut board = lock(board);
                         board.again.insert(run);
                         board.is_short = true;
                     }
                     mut result => {
-                        result
-                            .iter_mut()
-                            .for_each(|run| run.conduct.why = format!("{lanes} runs go side by side"));
+                        if let Ok(Finished { conduct, .. }) = &mut result {
+                            conduct.why =
+                                format!("each run has a core to itself, and {lanes} go side by side");
+                            conduct.chose_workers = true;
+                        }
                         self.close(board, run, result);
                     }
                 }
@@ -109,6 +127,22 @@ impl Schedule<'_> {
         thread::scope(|scope| (0..lanes).for_each(|_| drop(start().spawn_scoped(scope, lane))));
     }
 
+    /// Fits a run to one core and a `share` of the memory, and lets an earlier run's failure end it.
+    fn narrow(&self, run: u64, built: Built, mut brief: Brief, share: u64) -> Result<(Built, Brief), Error> {
+        let memory = share.checked_sub(self.own_bytes(&built)).filter(|&memory| memory >= LEAST_MEMORY);
+        brief.settings.max_memory = Some(memory.ok_or(Error::OutOfMemory { limit: share })?);
+        brief.settings.executor = Executor::Sequential;
+        let (interrupt, last_wanted) = (Arc::clone(self.interrupt), Arc::clone(&self.last_wanted));
+        let (flag, mut show) =
+            (Arc::new(AtomicBool::new(interrupt.load(Relaxed))), brief.observer.on_progress.take());
+        brief.observer.interrupt = Arc::clone(&flag);
+        brief.observer.on_progress = Some(Box::new(move |progress| {
+            flag.store(interrupt.load(Relaxed) || run > last_wanted.load(Relaxed), Relaxed);
+            show.iter_mut().for_each(|show| show(progress));
+        }));
+        Ok((built, brief))
+    }
+
     /// The next run below `end` that is to start.
     fn take(&self, board: &Mutex<Board>, end: u64) -> Option<u64> {
         loop {
@@ -116,7 +150,9 @@ impl Schedule<'_> {
             let is_cut_short = board.is_over || (board.next > 0 && self.interrupt.load(Relaxed));
             if board.is_short {
                 return None;
-            } else if let Some(run) = board.again.pop_first() {
+            } else if let Some(run) =
+                board.again.pop_first().filter(|&run| run <= self.last_wanted.load(Relaxed))
+            {
                 return Some(run);
             } else if is_cut_short || board.next >= end {
                 return None;
@@ -129,17 +165,12 @@ impl Schedule<'_> {
         }
     }
 
-    fn brief(
-        &self,
-        run: u64,
-        adjust: impl FnOnce(&mut Settings),
-    ) -> Result<(Arc<dyn Runnable>, Brief), Error> {
-        let (built, mut settings) = self.study.prepare(run)?;
-        adjust(&mut settings);
+    fn brief(&self, run: u64) -> Result<(Built, Brief), Error> {
+        let (built, settings) = self.study.prepare(run)?;
         let mut observer =
             self.relay.observer(run, built.end, Lead::new(settings.seed, &self.study.point(run)));
         observer.interrupt = Arc::clone(self.interrupt);
-        Ok((built.model, Brief { settings, observer, keeping: self.keeping.clone() }))
+        Ok((built, Brief { settings, observer, keeping: self.keeping.clone() }))
     }
 
     fn close(&self, board: &Mutex<Board>, run: u64, result: Result<Finished, Error>) {
@@ -150,6 +181,8 @@ impl Schedule<'_> {
         // What the runs after a failure have emitted is never shown.
         if result.is_ok() || !is_last {
             self.relay.close(run);
+        } else {
+            self.last_wanted.fetch_min(run, Relaxed);
         }
         let mut board = lock(board);
         board.is_over |= is_last || self.relay.has_failed();

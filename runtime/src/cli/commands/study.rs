@@ -12,7 +12,7 @@ use crate::basics::error::Error;
 use crate::basics::settings::{Recording, Settings, require};
 use crate::basics::sync::lock;
 use crate::cli::failure::Failure;
-use crate::cli::options::arguments::{Arguments, gist};
+use crate::cli::options::arguments::{Arguments, gist, nearest};
 use crate::cli::options::flags::Flags;
 use crate::cli::options::spelling::{find_flag, is_list, is_switch};
 use crate::cli::options::values::Axis;
@@ -76,6 +76,11 @@ impl<'a> Study<'a> {
         !self.arguments.axes.is_empty()
     }
 
+    /// Whether it is a sweep or has replications, even if only one.
+    pub fn is_several(&self) -> bool {
+        self.is_sweep() || self.flags.run.replications.is_some()
+    }
+
     fn replications(&self) -> u64 {
         self.flags.run.replications.unwrap_or(1)
     }
@@ -125,13 +130,23 @@ impl<'a> Study<'a> {
         catch_unwind(AssertUnwindSafe(|| self.build(run))).map_err(describe_panic)?.map_err(as_error)
     }
 
+    /// The same, with a model that no run has had.
+    pub fn prepare_anew(&self, run: u64) -> Result<(Built, Settings), Error> {
+        *lock(&self.built) = None;
+        self.prepare(run)
+    }
+
     fn build(&self, run: u64) -> Result<(Built, Settings), Failure> {
         let matches = self.arguments.overridden(self.swept(run).into_iter())?;
         let flags = Flags::read(&matches)?;
         let serves = |(other, built): &(u64, Built)| {
             *other == run || (!built.is_seeded && self.point_number(*other) == self.point_number(run))
         };
-        let last = lock(&self.built).take().filter(serves).map(|(_, built)| built);
+        let last = {
+            let mut last = lock(&self.built);
+            last.take_if(|last| !serves(last));
+            last.clone().map(|(_, built)| built)
+        };
         let built = last.map_or_else(|| (self.kind.build)(&matches, flags.run.end, self.seed(run)), Ok)?;
         *lock(&self.built) = Some((run, built.clone()));
         let mut settings = Settings {
@@ -159,18 +174,24 @@ fn check_sweep(arguments: &Arguments, model: &clap::Command, mut runs: u64) -> R
         let Some(flag) = find_flag(&arguments.command, key).filter(may_sweep) else {
             let keys: Vec<&str> =
                 arguments.command.get_arguments().filter(may_sweep).filter_map(Arg::get_long).collect();
-            return refuse(format!("`{key}` cannot be swept; these can: {}", keys.join(", ")));
+            return refuse(match nearest(key, keys.iter().copied()) {
+                _ if key == "seed" => "--replications N runs N seeds".into(),
+                Some(near) if find_flag(&arguments.command, key).is_none() => {
+                    format!("there is no flag `{key}`; did you mean `{near}`?")
+                }
+                _ => format!("`{key}` cannot be swept; these can: {}", keys.join(", ")),
+            });
         };
         if arguments.is_typed(flag) || arguments.axes[..index].iter().any(|axis| axis.key == *key) {
             return refuse(format!("`{key}` is given twice"));
         }
         for (nth, value) in values.iter().enumerate() {
             if let Err(error) = arguments.overridden([(&**key, &**value)].into_iter()) {
-                return refuse(gist(&error));
+                return refuse(format!("{}; give each value, with commas between them", gist(&error)));
             } else if values[..nth].contains(value) {
-                return refuse(format!(
-                    "`{key}` has the value {value} twice; write a decimal point, not a comma"
-                ));
+                let is_real = effective::typed(flag, OsStr::new(value)).is_f64();
+                let hint = if is_real { "; write a decimal point, not a comma" } else { "" };
+                return refuse(format!("`{key}` has the value {value} twice{hint}"));
             }
         }
         runs = runs.saturating_mul(values.len() as u64);

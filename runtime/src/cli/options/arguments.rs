@@ -200,21 +200,23 @@ fn read_entries(
     Ok(entries)
 }
 
-fn advise(command: &Command, unknown: &str, value: &Value) -> String {
+/// The one of `keys` that `unknown` may be a misspelling of.
+pub(crate) fn nearest<'a>(unknown: &str, keys: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     let spelled = unknown.trim_start_matches('-').to_lowercase().replace('_', "-");
+    let best = keys.map(|key| (strsim::jaro_winkler(&spelled, key), key)).max_by(|a, b| a.0.total_cmp(&b.0));
+    best.filter(|(likeness, _)| *likeness > 0.8).map(|(_, key)| key)
+}
+
+fn advise(command: &Command, unknown: &str, value: &Value) -> String {
     let keys = command.get_arguments().filter(|flag| is_key(flag)).filter_map(Arg::get_long);
-    let nearest = keys
-        .chain(config::HEADER_KEYS)
-        .map(|key| (strsim::jaro_winkler(&spelled, key), key))
-        .max_by(|a, b| a.0.total_cmp(&b.0));
-    match nearest {
+    match nearest(unknown, keys.chain(config::HEADER_KEYS)) {
         _ if config::stray_character(unknown).is_some() => {
             format!("it has {}", config::stray_character(unknown).unwrap_or_default())
         }
-        _ if spelled == "version" => "did you mean `format`?".into(),
-        Some((likeness, key))
-            if likeness > 0.8 && (!value.is_object() || ["cost", "sweep"].contains(&key)) =>
-        {
+        _ if unknown.trim_start_matches('-').eq_ignore_ascii_case("version") => {
+            "did you mean `format`?".into()
+        }
+        Some(key) if !value.is_object() || ["cost", "sweep"].contains(&key) => {
             format!("did you mean `{key}`?")
         }
         _ if value.is_object() => format!("keys go at the top level, without a [{unknown}] line"),

@@ -39,6 +39,7 @@ pub(crate) fn configuration(arguments: &Arguments, settings: &Settings) -> Table
         };
         let given = is_given(&arguments.matches, flag.get_id().as_str());
         let value = match (key, &settings.executor) {
+            _ if arguments.axes.iter().any(|axis| axis.key == key) => continue,
             // Each point has its own default.
             ("end", _) if !given && !arguments.axes.is_empty() => continue,
             ("end", _) => real(settings.until),

@@ -35,6 +35,9 @@ pub(crate) fn words(flag: &Arg, value: &Value) -> Result<Vec<OsString>, String> 
         Value::Object(table) if is_list(flag) => {
             table.iter().map(|(entry, value)| Ok(format!("{entry}={}", list_text(value)?))).collect()
         }
+        Value::Array(_) => {
+            Err(format!("expected one number or string, not {value}; to run each, put the key under [sweep]"))
+        }
         _ => text(value).map(|text| vec![text]),
     }?;
     Ok(match flag.get_value_delimiter() {

@@ -112,8 +112,10 @@ impl<'a> Counters<'a> {
     pub fn statistics(&self, run: &Finished) -> Value {
         let mut statistics = run.statistics.clone();
         for &name in &self.0 {
-            let count = &mut statistics.entry(name).or_insert(json!({}))["count"];
-            *count = count.as_u64().unwrap_or(0).into();
+            let figures = statistics.entry(name).or_insert(json!({}));
+            if figures.get("count").is_none() {
+                (figures["count"], figures["rate"]) = (0.into(), 0.0.into());
+            }
         }
         statistics.sort_keys();
         statistics.into()

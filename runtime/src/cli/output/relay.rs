@@ -108,9 +108,9 @@ impl Relay {
     }
 
     /// Completes the tables.
-    pub fn finish(&self) -> Result<(), Error> {
+    pub fn finish(&self, lists_runs: bool) -> Result<(), Error> {
         let mut shared = lock(&self.shared);
-        let settled = shared.tables.iter_mut().try_for_each(Tables::settle);
+        let settled = shared.tables.iter_mut().try_for_each(|tables| tables.finish(lists_runs));
         shared.failure.take().map_or(settled, Err)
     }
 }

@@ -19,12 +19,15 @@ pub(crate) fn of(run: &Value) -> String {
         None => vec![
             (title, engine_rows(run)),
             ("results".into(), result_rows(&run["results"])),
-            ("statistics".into(), statistic_rows(&run["statistics"])),
+            (format!("statistics{}", after_warmup(run)), statistic_rows(&run["statistics"])),
         ],
         Some(all) => {
             let mut first = run.clone();
             first["end_reason"] = all["runs"][0]["end_reason"].clone();
-            vec![(title, engine_rows(&first)), replication_section(run, all)]
+            vec![
+                (format!("{title}: the first of the replications"), engine_rows(&first)),
+                replication_section(run, all),
+            ]
         }
     };
     let rows = sections.iter().flat_map(|(_, rows)| rows);
@@ -37,14 +40,22 @@ pub(crate) fn of(run: &Value) -> String {
     text
 }
 
+fn after_warmup(run: &Value) -> String {
+    let has_statistics = run["statistics"].as_object().is_some_and(|statistics| !statistics.is_empty());
+    let warmup = Some(&run["config"]["warmup"]).filter(|time| has_statistics && time.as_f64() > Some(0.0));
+    warmup.map_or(String::new(), |time| format!(", after a warm-up to time {}", figure(time)))
+}
+
 fn of_sweep(run: &Value, points: &[Value]) -> String {
     let (model, seed) = (figure(&run["model"]), &run["config"]["seed"]);
+    let end = run["config"].get("end").map_or(String::new(), |end| format!(", to time {}", figure(end)));
     let mut text = match run["config"]["replications"].as_u64() {
         Some(count @ 2..) => {
-            format!("{model}, {count} seeds from {seed} up: mean and 95% confidence interval\n")
+            format!("{model}{end}, mean and 95% confidence interval of {count} seeds from {seed} up")
         }
-        _ => format!("{model}, seed {seed}\n"),
+        _ => format!("{model}{end}, seed {seed}"),
     };
+    text += &format!("{}\n", after_warmup(run));
     let pad = |column: Vec<String>| {
         let width = column.iter().map(|cell| cell.chars().count()).max().unwrap_or(0);
         column.iter().map(|cell| format!("  {cell:width$}")).collect::<Vec<_>>()
@@ -271,7 +282,7 @@ fn replication_section(run: &Value, all: &Value) -> (String, Vec<Row>) {
         rows.push((name.to_owned(), text));
     }
     let percent = 100.0 * all["confidence"].as_f64().unwrap_or(f64::NAN);
-    (format!("results: mean and {percent:.0}% confidence interval"), rows)
+    (format!("results: mean and {percent:.0}% confidence interval{}", after_warmup(run)), rows)
 }
 
 fn figure(value: &Value) -> String {

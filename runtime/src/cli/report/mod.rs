@@ -61,24 +61,19 @@ pub(super) fn write(out: &mut dyn Write, run: &Value, insight: &Insight) -> io::
 
 fn one_run(facts: &Facts<'_>, config: &str) -> String {
     let (run, tiles, advice, charts) = (facts.run, tiles(facts), advice(facts), charts::all(facts));
-    let mut sections = vec![("The model's results", run["results"].clone())];
-    sections.push(("Statistics", statistic_rows(&run["statistics"]).into_iter().collect()));
-    if let Some(all) = run.get("replications") {
-        let row = |(kind, name): Place| Some((name.to_owned(), interval(&all[kind][name])?));
-        sections.push((
-            "Over the replications: mean and 95% confidence interval",
-            headlines(from_ref(all)).into_iter().filter_map(row).collect(),
-        ));
+    let section = |title: &str, rows: Value| format!("<section><h2>{title}</h2>{}</section>\n", table(&rows));
+    let mut sections = section("The model's results", run["results"].clone());
+    if let rows @ [_, ..] = &statistic_rows(&run["statistics"])[..] {
+        sections += &section("Statistics", rows.iter().cloned().collect());
     }
-    let is_shown = |(index, (_, rows)): &(usize, (&str, Value))| {
-        *index == 0 || rows.as_object().is_some_and(|rows| !rows.is_empty())
-    };
-    let section = |(_, (title, rows)): (usize, (&str, Value))| {
-        format!("<section><h2>{title}</h2>{}</section>\n", table(&rows))
-    };
-    let sections: String = sections.into_iter().enumerate().filter(is_shown).map(section).collect();
+    let intervals = run.get("replications").map_or(String::new(), |all| {
+        let row = |(kind, name): Place| Some((name.to_owned(), interval(&all[kind][name])?));
+        let rows = headlines(from_ref(all)).into_iter().filter_map(row).collect();
+        let section = section(&format!("Over {} replications: mean and 95% confidence interval", all["count"]), rows);
+        format!("<div class=\"tables\">{section}</div>\n<p class=\"key\">All below is of the first seed alone.</p>\n")
+    });
     format!(
-        r#"<dl class="tiles">{tiles}</dl>
+        r#"{intervals}<dl class="tiles">{tiles}</dl>
 <section class="advice"><h2>What to change</h2><ul>{advice}</ul></section>
 <div class="charts">
 {charts}</div>
@@ -156,6 +151,7 @@ fn rows(name: &str, value: &Value) -> String {
         Value::Object(fields) => {
             fields.iter().map(|(key, field)| rows(format!("{name} {key}").trim_start(), field)).collect()
         }
+        Value::Array(items) if name == "sweep" => items.iter().map(|item| rows(name, item)).collect(),
         _ => format!("<div><dt>{}</dt><dd>{}</dd></div>", escape(name), escape(&plain(value))),
     }
 }

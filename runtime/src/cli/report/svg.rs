@@ -168,7 +168,13 @@ pub(super) fn curves(curves: &[Curve], marks: &[(f64, String)], caption: &str, u
     let ends = || {
         curves.iter().flat_map(|curve| &curve.points).flat_map(|&(_, mean, half)| [mean - half, mean + half])
     };
-    let up = Axis::spanning(ends().reduce(f64::min)?, ends().reduce(f64::max)?, unit);
+    // An interval alone does not take the axis below 0.
+    let is_signed = curves.iter().flat_map(|curve| &curve.points).any(|&(_, mean, _)| mean < 0.0);
+    let up = Axis::spanning(
+        if is_signed { ends().reduce(f64::min)? } else { 0.0 },
+        ends().reduce(f64::max)?,
+        unit,
+    );
     let x = |mark: usize| LEFT + 12.0 + (RIGHT - LEFT - 24.0) * marks[mark].0;
     let (mut drawn, mut taken) = (String::new(), Vec::<(f64, f64)>::new());
     for (mark, (_, label)) in marks.iter().enumerate() {

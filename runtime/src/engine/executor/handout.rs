@@ -57,6 +57,9 @@ pub(super) fn pending_events<M: Model>(
         remains.iter().flat_map(|worker| &worker.mail).filter(|message| matches!(message, Message::Anti(_)));
     let (mut cancelled, mut events): (FxHashSet<Header>, _) =
         (antis.map(|anti| *anti.header()).collect(), Vec::new());
+    events.reserve_exact(
+        remains.iter().map(|worker| worker.mail.len()).sum::<usize>().saturating_sub(2 * cancelled.len()),
+    );
     for message in remains.iter_mut().flat_map(|worker| std::mem::take(&mut worker.mail)) {
         match message {
             Message::Event(event) if cancelled.remove(&event.header) => discard(event),

@@ -4,6 +4,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::basics::event::Header;
+use crate::engine::memory::copy_bytes;
 use crate::machine::task::{discard, hushed};
 use crate::model::timers::{Timers, Turn};
 use crate::model::{Context, Cursor, Model};
@@ -44,6 +45,11 @@ impl<M: Model> Core<M> {
         discard(hushed(|| std::mem::replace(self, self.clone())));
     }
 
+    /// What a copy of its state and its timers takes.
+    pub fn copy_bytes(&self) -> u64 {
+        copy_bytes(&self.state) + self.timers.as_deref().map_or(0, copy_bytes)
+    }
+
     #[inline(always)]
     fn clone_timers(&self) -> Option<Box<Timers<M::Event>>> {
         #[inline(never)]
@@ -55,9 +61,9 @@ impl<M: Model> Core<M> {
 
     /// Whether the event from `sender` with this `order` goes to the handler of this LP, whose number is `lp`.
     #[inline(always)]
-    pub fn take_turn(&mut self, lp: u32, (sender, order): (u32, u64), until: f64) -> Turn<M::Event> {
+    pub fn take_turn(&mut self, lp: u32, (sender, order): (u32, u64), end: f64) -> Turn<M::Event> {
         match &mut self.timers {
-            Some(timers) if sender == lp => timers.take_turn(order, until),
+            Some(timers) if sender == lp => timers.take_turn(order, end),
             _ => Turn::Handle,
         }
     }
@@ -73,8 +79,8 @@ impl<M: Model> Core<M> {
 
     #[inline(never)]
     fn set_timers(&mut self, cx: &mut Context<M>) {
-        let (timers, until) = (self.timers.get_or_insert_default(), cx.rules.until);
-        cx.sends.extend(cx.timer_orders.drain(..).filter_map(|order| timers.obey(order, until)));
+        let (timers, end) = (self.timers.get_or_insert_default(), cx.rules.end);
+        cx.sends.extend(cx.timer_orders.drain(..).filter_map(|order| timers.obey(order, end)));
     }
 
     /// Whether this pending event of the LP's stands for a timer.

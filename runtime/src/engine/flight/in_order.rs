@@ -87,7 +87,7 @@ impl<M: Model, F: FnMut(&mut Queue<M::Event>, &mut Context<M>) -> bool> Sequel<M
             }
             let core = &mut cores[place::<SHARD>(&event.header)];
             let Header { sender, order, to, attempt, .. } = event.header;
-            if let Turn::Skip { next_call } = core.take_turn(to, (sender, order), cx.rules.until) {
+            if let Turn::Skip { next_call } = core.take_turn(to, (sender, order), cx.rules.end) {
                 skip(queue, next_call, attempt);
                 continue;
             }

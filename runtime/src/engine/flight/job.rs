@@ -360,7 +360,7 @@ unsafe fn call_handler<M: Model>(frame: *mut Frame<M>) {
     cx.cursor = core.cursor.word_by_word();
     cpu.note_event(cx.lp, cx.now);
     let result = catch_unwind(AssertUnwindSafe(|| {
-        if let Turn::Skip { next_call } = core.take_turn(cx.lp, (cx.sender, cx.order), cx.rules.until) {
+        if let Turn::Skip { next_call } = core.take_turn(cx.lp, (cx.sender, cx.order), cx.rules.end) {
             return cx.stay_silent(next_call);
         }
         if M::PREEMPTIBLE.anywhere {

@@ -48,7 +48,7 @@ impl<M: Model> Checkpoints<M> {
             self.idle = self.idle.min(self.free.len());
             slot.as_mut().is_some_and(|buffer| hushed(|| buffer.clone_from(core)).is_ok())
         } else {
-            hushed(|| *slot = Some(core.clone())).is_ok()
+            core.timers.is_none() && hushed(|| *slot = Some(core.clone())).is_ok()
         };
         if is_saved { Ok(checkpoint) } else { self.save_afresh(checkpoint, core) }
     }

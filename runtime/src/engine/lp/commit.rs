@@ -2,7 +2,7 @@
 
 use super::Store;
 use crate::basics::event::Key;
-use crate::engine::memory::copy_bytes;
+use crate::engine::flight::Core;
 use crate::machine::task::peek_heap_change;
 use crate::model::Model;
 use crate::model::outcome::Output;
@@ -86,7 +86,7 @@ impl<M: Model> Store<M> {
         if self.table.lp(slot).is_busy() || self.table.lp(slot).is_stale() {
             return None;
         }
-        Some(self.table.lp(slot).with_core(|core| copy_bytes(&core.state)))
+        Some(self.table.lp(slot).with_core(Core::copy_bytes))
     }
 
     pub fn drop_idle_checkpoints(&mut self) {

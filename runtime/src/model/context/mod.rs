@@ -49,6 +49,7 @@ pub(crate) struct Rules {
     pub lps: usize,
     /// Sends at or past this time are dropped. A run that may go on past its end time keeps them all.
     pub until: f64,
+    pub end: f64,
     /// The declared one, or 0.
     pub lookahead: f64,
     pub memory_limit: u64,

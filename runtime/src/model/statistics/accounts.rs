@@ -68,7 +68,10 @@ impl Levels {
 
     fn close(mut self, warmup: f64, end: f64) -> Level {
         let traces = std::mem::take(&mut self.traces);
-        traces.values().for_each(|trace| self.hold(trace.last, end - trace.last_time.max(warmup)));
+        for trace in traces.values() {
+            self.hold(0.0, trace.first_time - warmup);
+            self.hold(trace.last, end - trace.last_time.max(warmup));
+        }
         let total = if end > warmup { self.area.value() / (end - warmup) } else { f64::NAN };
         Level {
             average: total / traces.len() as f64,
@@ -139,6 +142,7 @@ impl Accounts {
 
     pub fn close(self, end: f64) -> Statistics {
         Statistics {
+            duration: (end - self.warmup).max(0.0),
             counters: self.counters.into_iter().collect(),
             tallies: self.tallies.into_iter().map(|(name, sample)| (name, Tally(sample))).collect(),
             levels: self

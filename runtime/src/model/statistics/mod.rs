@@ -18,6 +18,7 @@ pub use tally::Tally;
 /// It serialises as a map from each name to its figures.
 #[derive(Clone, Debug, Default)]
 pub struct Statistics {
+    duration: f64,
     counters: BTreeMap<Cow<'static, str>, u64>,
     tallies: BTreeMap<Cow<'static, str>, Tally>,
     levels: BTreeMap<Cow<'static, str>, Level>,
@@ -40,6 +41,11 @@ pub struct Level {
 }
 
 impl Statistics {
+    /// The simulated time that they cover: from the warm-up to the end of the run.
+    pub fn duration(&self) -> f64 {
+        self.duration
+    }
+
     /// The sum of all that [`Context::count`](crate::Context::count) added under `name`, which may be nothing.
     pub fn count(&self, name: &str) -> u64 {
         self.counters.get(name).copied().unwrap_or(0)
@@ -63,6 +69,7 @@ impl Statistics {
             |name, figure: &str, value: Value| all.entry(name).or_default().insert(figure.into(), value);
         for (name, &count) in &self.counters {
             set(name, "count", count.into());
+            set(name, "rate", (count as f64 / self.duration).into());
         }
         for (name, tally) in &self.tallies {
             set(name, "n", tally.count().into());

@@ -202,7 +202,8 @@ impl<M: Model> Director<'_, M> {
     fn lend_observer(&mut self) -> Observer {
         let (mut observer, committed) =
             (std::mem::take(&mut self.observer), self.log.since_start(self.cut.mark.committed));
-        self.observer.interrupt = observer.interrupt.clone();
+        (self.observer.interrupt, self.observer.is_patient) =
+            (observer.interrupt.clone(), observer.is_patient.clone());
         observer.earlier = (committed, committed + self.log.undone);
         observer
     }

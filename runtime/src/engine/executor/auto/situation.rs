@@ -4,7 +4,6 @@ use std::time::Instant;
 
 use super::Director;
 use super::logbook::Logbook;
-use crate::engine::memory::copy_bytes;
 use crate::model::Model;
 use crate::policy::pilot::{Order, Review, Situation};
 use crate::policy::survey::Survey;
@@ -46,7 +45,7 @@ impl<M: Model> Director<'_, M> {
         for step in survey.steps.iter().step_by(survey.steps.len().div_ceil(MOST_STATES)) {
             let weigh = || {
                 let start = Instant::now();
-                let bytes = copy_bytes(&self.cut.core(step.lp).state);
+                let bytes = self.cut.core(step.lp).copy_bytes();
                 self.host.save_ns(start.elapsed().as_nanos() as f64, bytes)
             };
             // The first copy finds the state in another core's cache, as a worker's save would not.

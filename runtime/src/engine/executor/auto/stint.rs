@@ -1,6 +1,5 @@
 //! A stint in windows, alone or in turn, and the way back if it is spoilt.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Director;
@@ -10,6 +9,7 @@ use crate::basics::event::Key;
 use crate::engine::cut::Cut;
 use crate::engine::executor::host::Task;
 use crate::engine::executor::threads::WATCHDOG_PERIOD;
+use crate::engine::observer::Observer;
 use crate::engine::windows::{Doubt, Ending, Seat, Spoiler, Stint, Terms};
 use crate::engine::worker::{Platform, Signals};
 use crate::model::Model;
@@ -179,7 +179,7 @@ impl<M: Model> Director<'_, M> {
     /// Runs the stint, and ends handlers that would keep it from ending. Going back would take the
     /// run to `copied_ns`.
     fn supervise(&mut self, stint: Stint<M>, workers: usize, copied_ns: u64) -> Result<Stint<M>, Error> {
-        let (interrupt, is_modelled) = (Arc::clone(&self.observer.interrupt), self.plan.is_modelled());
+        let (Observer { interrupt, is_patient, .. }, is_modelled) = (&self.observer, self.plan.is_modelled());
         let (mut meetings, mut met_ns, mut was_spoilt) = (0, self.host.now(), false);
         let (memory, patience, usual_ns) =
             (&self.memory, &self.plan.patience, self.guide.sequential_event_ns() as u64);
@@ -191,7 +191,7 @@ impl<M: Model> Director<'_, M> {
             memory.trim();
             let (now_ns, is_halted) = (signals.now(), stint.has(Doubt::Halted));
             if std::mem::replace(&mut meetings, stint.meetings()) != meetings
-                || !(is_halted || interrupt.load(Relaxed))
+                || !(is_halted || (interrupt.load(Relaxed) && !is_patient.load(Relaxed)))
             {
                 met_ns = now_ns;
             }

@@ -1,0 +1,100 @@
+//! The command `check`, from parsed flags to what it prints.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use clap::Arg;
+
+use super::runnable::{Brief, Built, ModelKind};
+use super::signals;
+use super::study::Study;
+use crate::basics::error::Error;
+use crate::basics::settings::{Executor, Recording, Settings};
+use crate::cli::check::Length;
+use crate::cli::failure::{Failure, print_line};
+use crate::cli::options::arguments::Arguments;
+use crate::cli::options::later;
+use crate::cli::output::record;
+use crate::engine::observer::Observer;
+use crate::storage::Keeping;
+
+/// The ids of the flags that mean nothing to `check`. It ignores them in a config file, which `run` may share.
+pub(crate) const RUN_ONLY: [&str; 10] = [
+    "replications",
+    "output",
+    "report",
+    "trace",
+    "record_profile",
+    later::SWEEP,
+    later::TABLES,
+    later::SAVE,
+    later::SAVE_EVERY,
+    later::RESUME,
+];
+
+pub(super) fn perform(kind: &ModelKind, arguments: &Arguments) -> Result<(), Failure> {
+    let is_misplaced = |flag: &&Arg| RUN_ONLY.contains(&flag.get_id().as_str()) && arguments.is_typed(flag);
+    if let Some(key) = arguments.command.get_arguments().find(is_misplaced).and_then(Arg::get_long) {
+        return Err(Error::setting(key, "it applies to run, not to check").into());
+    }
+    let study = Study::new(kind, arguments, |_| ())?;
+    let ((built, settings), interrupt) = (study.prepare(0)?, signals::watch()?);
+    let length = if study.flags.run.end.is_some() { Length::Given } else { Length::Default };
+    let settings = Settings { recording: Recording::default(), record_profile: None, ..settings };
+    let checked = Arc::clone(&built.model).check(settings.clone(), length, Arc::clone(&interrupt)).and_then(
+        |verdict| {
+            check_set_up(&study, built, Settings { until: verdict.until, ..settings }, &interrupt)
+                .map(|()| verdict)
+        },
+    );
+    let verdict = checked.map_err(|error| {
+        let failure = Failure::from(error);
+        if !interrupt.load(Relaxed) {
+            return failure;
+        }
+        failure.report();
+        Failure::Interrupted
+    })?;
+    match study.flags.output.json {
+        true => print_line(&format!(
+            "{:#}",
+            record::of_check(&study.heading, &verdict.text, verdict.is_conclusive)
+        )),
+        false if study.flags.later.is_quiet && verdict.is_conclusive => Ok(()),
+        false => print_line(&verdict.text),
+    }
+}
+
+/// A model that is set up again, as when a run is resumed, must be the same model.
+fn check_set_up(
+    study: &Study,
+    built: Built,
+    settings: Settings,
+    interrupt: &Arc<AtomicBool>,
+) -> Result<(), Error> {
+    let digest = |built: Built| {
+        let mut observer = Observer::default();
+        observer.interrupt = Arc::clone(interrupt);
+        observer.on_output = Some(Box::new(|_| Ok(())));
+        let Settings { until, seed, max_memory, stack_size, .. } = settings;
+        let settings = Settings {
+            until,
+            seed,
+            max_memory,
+            stack_size,
+            executor: Executor::Sequential,
+            ..Settings::default()
+        };
+        built.model.execute(Brief { settings, observer, keeping: Keeping::default() }).map(|run| run.digest)
+    };
+    if !built.is_seeded || digest(built)? == digest(study.prepare_anew(0)?.0)? {
+        return Ok(());
+    }
+    Err(Error::System(match interrupt.load(Relaxed) {
+        true => "the check was interrupted, with no fault found so far".into(),
+        false => "a second set-up with the same seed gives another answer\n  advice: In set_up and from_params, draw only \
+                  from the generator that set_up is given, and do not loop over a HashMap or HashSet."
+            .into(),
+    }))
+}
