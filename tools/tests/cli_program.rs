@@ -263,7 +263,14 @@ fn a_signal_reports_what_had_committed() {
         assert!(child.wait(|_| ()).signal().is_some_and(|signal| signals.contains(&signal)), "{flags}");
         let record: Value = serde_json::from_reader(child.0.stdout.take().unwrap()).unwrap();
         assert_eq!([&record["end_reason"], &record["config"]["end"]], ["interrupted", "inf"]);
-        assert_eq!([&record["committed"], &record["results"]["hours"]], [emitted; 2], "{flags}");
+        // Replications go side by side, so several are cut short.
+        let runs = record["replications"]["runs"].as_array().cloned().unwrap_or(vec![record.clone()]);
+        assert!(runs.iter().all(|run| run["committed"] == run["results"]["hours"]), "{flags}");
+        assert_eq!(
+            runs.iter().map(|run| run["committed"].as_u64().unwrap()).sum::<u64>(),
+            emitted as u64,
+            "{flags}"
+        );
         if let Some(all) = record.get("replications") {
             assert_eq!((&all["count"], &all["results"]), (&json!(0), &json!({})));
         }

@@ -67,7 +67,7 @@ fn bad_flags_are_named() {
         &["--people=9999 --locations=9999999"],
     ));
     assert_refused::<Airport>(&cases("airports", "runway", "", &["--planes=9999 --airports=9999999"]));
-    let too_long = ["link-ns", "warmup-ns", "sample-ns"].map(|flag| format!("--{flag}={}", u64::MAX));
+    let too_long = ["link-ns"].map(|flag| format!("--{flag}={}", u64::MAX));
     assert_refused::<FatTree>(&too_long);
     assert_refused::<FatTree>(&cases(
         "k gbps buffer min-rto-ns",

@@ -55,7 +55,7 @@ impl<M: Model<State: Serialize + DeserializeOwned, Event: Serialize + Deserializ
     }
 }
 
-fn write<T: Serialize + DeserializeOwned>(value: &T, bytes: &mut Vec<u8>) -> Result<u64, String> {
+pub(super) fn write<T: Serialize + DeserializeOwned>(value: &T, bytes: &mut Vec<u8>) -> Result<u64, String> {
     let hashed = hushed(|| digest::try_of(value)).map_err(|_| "panics as it is serialised")?;
     let check = hashed.map_err(|cause| format!("cannot be serialised: {cause}"))? as u32;
     for encoding in [POSTCARD, CBOR] {
@@ -76,7 +76,7 @@ fn write<T: Serialize + DeserializeOwned>(value: &T, bytes: &mut Vec<u8>) -> Res
     Err("does not read back as it was written; make its Serialize and Deserialize agree".into())
 }
 
-fn read<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+pub(super) fn read<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     let (&encoding, rest) = bytes.split_first()?;
     let (check, mut body) = rest.split_first_chunk()?;
     let decode = || {

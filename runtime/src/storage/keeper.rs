@@ -112,7 +112,8 @@ impl<M: Model> Keeper<M> {
     pub fn complete(&self, plan: &mut Plan<M>) -> Result<(), Error> {
         let (settings, is_saved) = (&plan.settings, self.keeping.save.is_some());
         plan.rules.wants_rows |= self.places.tables.is_some();
-        let has_statistics = settings.warmup == 0.0 || settings.warmup < settings.until || is_saved;
+        let has_statistics =
+            settings.warmup == 0.0 || settings.warmup < settings.until || is_saved || self.resumed.is_some();
         require(has_statistics, "warmup", &format!("must be below the end time, {}", settings.until))?;
         let is_whole = settings.record_profile.is_none() || self.keeping.save_every.is_none();
         require(is_whole, "save-every", "cannot be combined with record-profile")?;

@@ -1,26 +1,16 @@
 //! The files that a run writes as it goes. A saved run knows how long each was, and so a resumed one
 //! neither loses a line nor repeats one.
 
-use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use serde::{Deserialize, Serialize};
-
-use super::growing::{Extent, Growing};
-use super::saved_run::{SavedRun, refusal};
-use super::tables::{Lead, SavedTable, Tables};
+use super::growing::Growing;
+use super::saved_run::{Extents, SavedRun, refusal};
+use super::tables::{Lead, Tables};
 use crate::basics::error::Error;
 use crate::engine::observer::Observer;
 use crate::machine::files::{resolve, warn};
-
-/// A path is relative to the saved run's folder if it lies within that, so that they can move together.
-#[derive(Default, Serialize, Deserialize)]
-pub(super) struct Extents {
-    lines: Option<(OsString, Extent)>,
-    tables: Option<(OsString, Vec<SavedTable>)>,
-}
 
 /// Where the lines and the tables go.
 #[derive(Clone, Default)]

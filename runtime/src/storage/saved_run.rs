@@ -1,11 +1,12 @@
 //! The file of a saved run.
 //!
 //! It holds [`MAGIC`], the version, records, the CRC-32 of all that, and [`END`]. Numbers are little-endian.
-//! A record is a length of 8 bytes and that many more. The first two are the [`Cover`] and the statistics, in
-//! postcard. Then come one for each LP and one for each pending event: see [`encoding`](super::encoding).
+//! A record is a length of 8 bytes and that many more. The first is the [`Cover`], in postcard. Then come
+//! the statistics, each LP and each pending event, as [`encoding`] writes them.
 //!
 //! So the serde layouts of those types are part of the format. A stored file in the tests holds them fixed.
 
+use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, BufReader, Read, Write};
 use std::os::unix::fs::FileExt;
@@ -15,8 +16,9 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::encoding::Codec;
-use super::outputs::Extents;
+use super::encoding::{self, Codec};
+use super::growing::Extent;
+use super::tables::SavedTable;
 use crate::basics::error::{Error, NameOf, lp_label};
 use crate::basics::event::{Event, Header};
 use crate::engine::cut::Mark;
@@ -55,6 +57,13 @@ pub(crate) struct Cover {
     pub(super) extents: Extents,
     /// The lines that no sink took.
     pub output: Vec<Output>,
+}
+
+/// A path is relative to the saved run's folder if it lies within that, so that they can move together.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Extents {
+    pub lines: Option<(OsString, Extent)>,
+    pub tables: Option<(OsString, Vec<SavedTable>)>,
 }
 
 pub(super) enum Unsaved {
@@ -103,7 +112,8 @@ pub(super) fn write<M: Model>(
         out.put(MAGIC)?;
         out.put(&VERSION.to_le_bytes())?;
         out.record(&postcard::to_stdvec(cover).map_err(io::Error::other)?)?;
-        out.record(&postcard::to_stdvec(&snapshot.accounts).map_err(io::Error::other)?)?;
+        encoding::write(&snapshot.accounts, &mut bytes).map_err(io::Error::other)?;
+        out.record(&bytes)?;
         for (lp, core) in snapshot.cores.iter().enumerate() {
             count(lp, codec.write_core(core, &mut bytes))?;
             out.record(&bytes)?;
@@ -229,7 +239,7 @@ impl SavedRun {
         let changed =
             |what: &str| format!("its {what} are not those of this program, whose types must have changed");
         records.next()?;
-        let accounts: Accounts = records.value()?;
+        let accounts: Accounts = encoding::read(records.next()?).ok_or(DAMAGED)?;
         if !accounts.is_compatible() {
             return Err("its tallies were made with a libm that rounds otherwise".into());
         }

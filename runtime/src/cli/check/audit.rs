@@ -29,7 +29,7 @@ const BATCH_TIME: Duration = Duration::from_millis(300);
 const FIRST_AUDITS: Duration = Duration::from_secs(2);
 
 /// How long the audits of a suspect may take.
-const SEARCH: Duration = Duration::from_secs(10);
+const SEARCH: Duration = Duration::from_secs(60);
 
 #[derive(Debug, PartialEq)]
 pub(super) enum Setback {

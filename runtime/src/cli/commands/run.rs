@@ -16,7 +16,7 @@ use crate::cli::output::emitted::Emitted;
 use crate::cli::output::progress::Bar;
 use crate::cli::output::record::{self, Finished, Run};
 use crate::cli::output::relay::Relay;
-use crate::cli::output::{summary, sweep, trace};
+use crate::cli::output::{summary, tidy, trace};
 use crate::cli::report;
 use crate::machine::files::{PendingFile, warn};
 use crate::machine::task::set_farewell;
@@ -119,7 +119,7 @@ fn publish(
     let trace_written = save(files.trace, trace::write, &record, insight);
     let folder = flags.later.tables.as_deref().filter(|_| study.is_several());
     let listed = folder.map_or(Ok(()), |folder| {
-        PendingFile::open(&Tables::path(folder, RUNS_TABLE))?.write(|out| sweep::write_table(out, runs))
+        PendingFile::open(&Tables::path(folder, RUNS_TABLE))?.write(|out| tidy::write_table(out, runs))
     });
     if (runs.len() as u64) < study.runs() && study.is_sweep() {
         warn(format_args!("{} of the {} runs never started", study.runs() - runs.len() as u64, study.runs()));

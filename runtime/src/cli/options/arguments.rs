@@ -13,7 +13,6 @@ use serde_json::Value;
 
 use super::config::{self, Table};
 use super::later::{self, is_given};
-use super::resumed;
 use super::spelling::{self, find_flag, is_key, is_switch};
 use super::values::Axis;
 use crate::basics::error::Error;
@@ -65,7 +64,7 @@ impl Arguments {
         }
         let mut saved = None;
         if let Some(file) = later::given::<PathBuf>(&read(&words)?, later::RESUME) {
-            let table = resumed::read(&file, model)?;
+            let table = config::read_saved(&file, model)?;
             lay_under(&mut words, &file, table.clone())?;
             saved = Some((file, table));
         }

@@ -1,12 +1,14 @@
-//! Reading a config file: TOML, or the JSON of an earlier run.
+//! Reading a config file: TOML, the JSON of an earlier run, or the flags in a saved one.
 
 use std::path::Path;
 
 use serde_json::{Map, Value};
 
 use super::exact;
+use crate::basics::error::Error;
 use crate::machine::files::read_text;
 use crate::machine::stored::whole_number;
+use crate::storage::SavedRun;
 
 /// The version of both formats.
 pub(crate) const FORMAT: u64 = 1;
@@ -24,6 +26,19 @@ pub(crate) fn read(path: &Path, model: &str) -> Result<Table, String> {
         parse(&text, is_json, model).map_err(|cause| format!("{}: {}", path.display(), cause.trim_end()))?;
     exact::restore(&mut table);
     Ok(table)
+}
+
+/// The settings that a saved run has kept.
+pub(super) fn read_saved(path: &Path, model: &str) -> Result<Table, Error> {
+    let cover = SavedRun::open(path)?.cover;
+    let cause = match serde_json::from_str(&cover.memo) {
+        Err(_) => {
+            format!("it was saved through the library, with the model {}, and has no flags", cover.model)
+        }
+        Ok(_) if cover.model != model => format!("it was saved with the model {}, not {model}", cover.model),
+        Ok(table) => return Ok(table),
+    };
+    Err(Error::setting("resume", format!("{}: {cause}", path.display())))
 }
 
 fn parse(text: &str, is_json: bool, model: &str) -> Result<Table, String> {

@@ -1,7 +1,5 @@
 //! The flags that a saved run keeps, so that it needs none to be resumed.
 
-use std::path::Path;
-
 use clap::{Arg, Command};
 
 use super::arguments::Arguments;
@@ -9,7 +7,6 @@ use super::config::Table;
 use super::later::{WARMUP, is_given};
 use super::spelling::find_flag;
 use crate::basics::error::Error;
-use crate::storage::SavedRun;
 
 /// The ids of the engine's flags that are kept. The others say only how to run, and are the next run's to choose.
 const KEPT: [&str; 4] = ["end", "seed", WARMUP, "stack_size"];
@@ -22,18 +19,6 @@ pub(crate) fn memo(arguments: &Arguments, model: &Command, config: &Table) -> St
     };
     serde_json::Value::Object(config.clone().into_iter().filter(|(key, _)| is_kept(key)).collect())
         .to_string()
-}
-
-pub(super) fn read(path: &Path, model: &str) -> Result<Table, Error> {
-    let cover = SavedRun::open(path)?.cover;
-    let cause = match serde_json::from_str(&cover.memo) {
-        Err(_) => {
-            format!("it was saved through the library, with the model {}, and has no flags", cover.model)
-        }
-        Ok(_) if cover.model != model => format!("it was saved with the model {}, not {model}", cover.model),
-        Ok(table) => return Ok(table),
-    };
-    Err(Error::setting("resume", format!("{}: {cause}", path.display())))
 }
 
 /// Refuses other parameters than the saved ones. A flag that the model has gained since may have its default.

@@ -7,5 +7,5 @@ pub(crate) mod record;
 pub(crate) mod relay;
 pub(crate) mod replications;
 pub(crate) mod summary;
-pub(crate) mod sweep;
+pub(crate) mod tidy;
 pub(crate) mod trace;

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::sweep;
+use super::tidy;
 
 type Row = (String, String);
 
@@ -78,7 +78,7 @@ fn of_sweep(run: &Value, points: &[Value]) -> String {
         |rows: &Vec<String>| rows.iter().map(|row| format!("{}\n", row.trim_end())).collect::<String>();
     text += &parts.iter().map(lines).collect::<Vec<_>>().join("\n");
     for point in points {
-        text.extend(sweep::trouble(point).map(|trouble| format!("{}: {trouble}\n", point_name(point, 0))));
+        text.extend(tidy::trouble(point).map(|trouble| format!("{}: {trouble}\n", point_name(point, 0))));
     }
     text
 }
@@ -92,7 +92,7 @@ pub(crate) fn sweep_columns(points: &[Value]) -> (Vec<Vec<String>>, usize) {
     let mut columns: Vec<Vec<String>> =
         keys.map(|key| column(key, &|point| plain(&point["values"][key]))).collect();
     let swept = columns.len();
-    for (kind, name) in sweep::headlines(points) {
+    for (kind, name) in tidy::headlines(points) {
         columns.push(column(name, &|point| interval(&point[kind][name]).unwrap_or("-".into())));
     }
     (columns, swept)
@@ -272,7 +272,7 @@ fn replication_section(run: &Value, all: &Value) -> (String, Vec<Row>) {
             false => format!("{}, from seed {} up", all["count"], run["config"]["seed"]),
         },
     )];
-    for (kind, name) in sweep::headlines(std::slice::from_ref(all)) {
+    for (kind, name) in tidy::headlines(std::slice::from_ref(all)) {
         let (found, count) = (&all[kind][name], &all[kind][name]["count"]);
         let text = match interval(found) {
             None => "not a finite number in any of them".into(),

@@ -17,7 +17,7 @@ use serde_json::Value;
 use self::facts::Facts;
 use self::text::{bytes, counted, escape, number, percent, seconds};
 use crate::cli::output::summary::{interval, plain, statistic_rows, way_of_running};
-use crate::cli::output::sweep::{Place, headlines};
+use crate::cli::output::tidy::{Place, headlines};
 use crate::model::insight::Insight;
 
 const STYLE: &str = include_str!("style.css");

@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::svg::{self, CURVE_CLASSES, Curve};
 use super::text::{escape, number};
 use crate::cli::output::summary::{plain, point_name, sweep_columns};
-use crate::cli::output::sweep::{Place, headlines, trouble};
+use crate::cli::output::tidy::{Place, headlines, trouble};
 use crate::cli::program::clip;
 
 const MOST_PLOTS: usize = 48;
