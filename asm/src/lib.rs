@@ -88,6 +88,11 @@ impl Interrupted {
         unsafe { arch::stack_pointer(self.0) }
     }
 
+    pub fn instruction(&self) -> usize {
+        // SAFETY: as above.
+        unsafe { arch::instruction(self.0) }
+    }
+
     /// Makes it enter the trampoline. Returns false, having done nothing, if its state cannot be kept.
     ///
     /// # Safety

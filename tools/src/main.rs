@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use tickwarp::cli::App;
+use tickwarp::cli::{App, rootsim};
 use tickwarp_bench::experiments;
 use tickwarp_bench::models::{
     Airport, Datastore, Epidemic, FatTree, KvStore, Pcs, Phold, Pipeline, Queueing, Straggler, Timeshared,
@@ -10,6 +10,9 @@ use tickwarp_bench::models::{
 };
 
 fn main() -> ExitCode {
+    if let Some(code) = rootsim::take_over() {
+        return code;
+    }
     App::new("tickwarp")
         .model::<Phold>()
         .model::<Datastore>()
@@ -24,5 +27,6 @@ fn main() -> ExitCode {
         .model::<KvStore>()
         .model::<Queueing>()
         .command(experiments::command(), experiments::run)
+        .command(rootsim::cc_command(), |_| Ok(()))
         .main()
 }

@@ -62,6 +62,11 @@ pub unsafe fn stack_pointer(context: *mut ucontext_t) -> usize {
     unsafe { (*context).uc_mcontext.sp as usize }
 }
 
+pub unsafe fn instruction(context: *mut ucontext_t) -> usize {
+    // SAFETY: the caller vouches for the context.
+    unsafe { (*context).uc_mcontext.pc as usize }
+}
+
 /// The bytes of a signal frame, and where its [`Extra`] record is if it has one. `None` while SME
 /// is in use, since the hook is ordinary code.
 ///

@@ -52,6 +52,11 @@ pub unsafe fn stack_pointer(context: *mut ucontext_t) -> usize {
     unsafe { (*context).uc_mcontext.gregs[REG_RSP as usize] as usize }
 }
 
+pub unsafe fn instruction(context: *mut ucontext_t) -> usize {
+    // SAFETY: the caller vouches for the context.
+    unsafe { (*context).uc_mcontext.gregs[REG_RIP as usize] as usize }
+}
+
 /// Tells Valgrind of the stack that a thread gains while a signal handler moves its stack pointer.
 fn lengthen_stack(start: usize, bytes: usize) {
     const MAKE_UNDEFINED: usize = 0x4d43_0001;

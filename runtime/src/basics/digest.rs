@@ -20,6 +20,9 @@ impl ser::Error for Refused {
     }
 }
 
+/// A newtype of this name is left out. No type of Rust's can have it.
+pub(crate) const UNHASHED: &str = "tickwarp unhashed";
+
 type Step = Result<(), Refused>;
 
 pub(crate) fn try_of<T: Serialize + ?Sized>(value: &T) -> Result<u64, Refused> {
@@ -163,8 +166,8 @@ impl<'a> Serializer for &'a mut Hash {
         self.word(index.into())
     }
 
-    fn serialize_newtype_struct<T: Serialize + ?Sized>(self, _: &str, value: &T) -> Step {
-        value.serialize(self)
+    fn serialize_newtype_struct<T: Serialize + ?Sized>(self, name: &str, value: &T) -> Step {
+        if name == UNHASHED { Ok(()) } else { value.serialize(self) }
     }
 
     fn serialize_newtype_variant<T: Serialize + ?Sized>(

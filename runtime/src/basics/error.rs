@@ -206,6 +206,9 @@ pub enum Fault {
     /// It gave a statistic or a row that cannot be recorded, for this reason.
     #[error("{0}")]
     BadRecord(String),
+    /// It is written in C, and aborted, exited, crashed or broke a rule, as described.
+    #[error("{0}")]
+    Foreign(String),
 }
 
 impl Fault {

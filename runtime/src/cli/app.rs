@@ -30,7 +30,7 @@ type Perform<'a> = dyn Fn(Verb, &ModelKind, &Arguments) -> Result<(), Failure> +
 /// `PROGRAM doctor`. Return its exit code from `main`. After Ctrl-C or another signal that ends a
 /// run, the process dies by that signal as it exits.
 pub fn main<P: Program>() -> ExitCode {
-    App { names_models: false, ..App::new(P::NAME) }.model::<P>().main()
+    App::of_one(ModelKind::of::<P>()).main()
 }
 
 /// A command line for several models: `NAME run MODEL [flags]` and `NAME check MODEL [flags]`,
@@ -52,6 +52,11 @@ impl App {
         Self { name: name.to_owned(), models: Vec::new(), commands, names_models: true }
     }
 
+    pub(super) fn of_one(model: ModelKind) -> Self {
+        let named = Self::new(model.name);
+        Self { names_models: false, models: vec![model], ..named }
+    }
+
     /// Adds a model under its [`Program::NAME`].
     pub fn model<P: Program>(mut self) -> Self {
         self.models.push(ModelKind::of::<P>());
@@ -66,7 +71,10 @@ impl App {
 
     /// Does what the process's arguments ask. Return its exit code from `main`, as for [`main`].
     pub fn main(self) -> ExitCode {
-        let words: Vec<OsString> = std::env::args_os().skip(1).collect();
+        self.obey(std::env::args_os().skip(1).collect())
+    }
+
+    pub(super) fn obey(self, words: Vec<OsString>) -> ExitCode {
         #[cfg(feature = "mpi")]
         if let Some(tasks) = launcher::several_tasks() {
             use crate::cli::commands::ranks::{main, perform};
@@ -141,7 +149,7 @@ impl App {
     }
 }
 
-fn model_command(model: &ModelKind, verb: Verb) -> Command {
+pub(super) fn model_command(model: &ModelKind, verb: Verb) -> Command {
     let command = Flags::add_to((model.add_flags)(Command::new(model.name).next_help_heading("Model")));
     command.next_help_heading(None).allow_negative_numbers(true).max_term_width(120).mut_args(|flag| {
         let is_idle = verb == Verb::Check && RUN_ONLY.contains(&flag.get_id().as_str());

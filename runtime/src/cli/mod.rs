@@ -64,6 +64,9 @@ mod options;
 mod output;
 mod program;
 mod report;
+#[cfg(feature = "rootsim")]
+#[doc(hidden)]
+pub mod rootsim;
 
 pub use app::{App, main};
 /// For deriving [`Program::Params`] without a dependency of your own: `use tickwarp::cli::clap;`.

@@ -68,15 +68,8 @@ impl<M: Model> Plan<M> {
         )?;
         // Adding zero turns -0.0, whose bits would sort last, into 0.0.
         settings.until += 0.0;
-        let rules = Rules {
-            lps,
-            until: settings.until,
-            end: settings.until,
-            lookahead,
-            memory_limit,
-            show_event: None,
-            wants_rows: false,
-        };
+        let rules =
+            Rules { until: settings.until, end: settings.until, lookahead, ..Rules::open(lps, memory_limit) };
         Ok(Self { model, rules, settings, patience: Arc::default(), origin: None })
     }
 
@@ -114,6 +107,10 @@ impl<M: Model> Plan<M> {
 
     pub fn is_modelled(&self) -> bool {
         matches!(self.settings.executor, Executor::Testbed(_))
+    }
+
+    pub fn measures_events(&self) -> bool {
+        matches!(&self.settings.executor, Executor::Testbed(testbed) if testbed.measures_events)
     }
 
     /// Runs `Model::init` for one LP. Its effects are left in `cx`.

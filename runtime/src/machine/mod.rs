@@ -5,6 +5,8 @@
 pub(crate) mod affinity;
 pub(crate) mod containers;
 pub(crate) mod files;
+#[cfg(feature = "rootsim")]
+pub(crate) mod foreign;
 pub(crate) mod hints;
 pub(crate) mod interrupt;
 pub(crate) mod process;

@@ -25,3 +25,10 @@ pub(crate) fn rate() -> f64 {
         ROUNDS as f64 / (trials[trials.len() / 2].as_secs_f64() * 1e6).max(0.1)
     })
 }
+
+/// Runs `work`, and gives the µs that it took if they are `wanted`.
+#[inline]
+pub(crate) fn timed<R>(wanted: bool, work: impl FnOnce() -> R) -> (R, Option<f64>) {
+    let start = wanted.then(Instant::now);
+    (work(), start.map(|start| start.elapsed().as_secs_f64() * 1e6))
+}

@@ -27,6 +27,9 @@ pub struct Testbed {
     pub schedule_seed: u64,
     /// What the engine's own work costs.
     pub costs: Costs,
+    /// Charges a handler that declares no cost the time that it really takes here, in place of [`Costs::event`].
+    /// The modelled figures then vary a little from run to run.
+    pub measures_events: bool,
 }
 
 impl Testbed {
@@ -42,6 +45,7 @@ impl Testbed {
             link_jitter_us: 0.0,
             schedule_seed: 0,
             costs: Costs::default(),
+            measures_events: false,
         }
     }
 

@@ -62,6 +62,11 @@ pub(crate) trait Runnable: Send + Sync {
     ) -> Result<Assessment, Error>;
 
     fn name_of(&self, lp: usize) -> Option<String>;
+
+    /// Whether a process can hold only one run of it at a time.
+    fn is_exclusive(&self) -> bool {
+        false
+    }
 }
 
 impl ModelKind {
@@ -92,13 +97,13 @@ fn build<P: Program>(matches: &ArgMatches, end: Option<f64>, seed: u64) -> Resul
 
 impl<P: Program> Runnable for P {
     fn execute(self: Arc<Self>, Brief { settings, observer, keeping }: Brief) -> Result<Finished, Error> {
-        finish(&*self, simulation(&self, settings, observer, keeping).execute()?)
+        finish(&*self, &mut simulation(&self, settings, observer, keeping).execute()?)
     }
 
     #[cfg(feature = "mpi")]
     fn execute_on(self: Arc<Self>, cluster: &Cluster, brief: Brief) -> Result<Option<Finished>, Error> {
         let outcome = cluster.execute(simulation(&self, brief.settings, brief.observer, brief.keeping))?;
-        outcome.map(|outcome| finish(&*self, outcome)).transpose()
+        outcome.map(|mut outcome| finish(&*self, &mut outcome)).transpose()
     }
 
     fn check(
@@ -115,10 +120,11 @@ impl<P: Program> Runnable for P {
     }
 }
 
-fn finish<P: Program>(model: &P, outcome: Outcome<P::State>) -> Result<Finished, Error> {
+/// Leaves the states in the outcome.
+pub(crate) fn finish<P: Program>(model: &P, outcome: &mut Outcome<P::State>) -> Result<Finished, Error> {
     let states = digest::try_of(&outcome.states).map_err(|cause| unserialisable("states", &cause))?;
     let results =
-        serde_json::to_value(model.results(&outcome)).map_err(|cause| unserialisable("results", &cause))?;
+        serde_json::to_value(model.results(outcome)).map_err(|cause| unserialisable("results", &cause))?;
     let statistics = outcome.statistics.figures();
     Ok(Finished {
         end_reason: outcome.end_reason,
@@ -126,10 +132,10 @@ fn finish<P: Program>(model: &P, outcome: Outcome<P::State>) -> Result<Finished,
         digest: if statistics.is_empty() { states } else { digest::of(&(states, &statistics)) },
         results,
         statistics: statistics.into_iter().map(|(name, figures)| (name.to_owned(), figures.into())).collect(),
-        stats: outcome.stats,
-        conduct: outcome.conduct,
-        insight: outcome.insight,
-        saved: outcome.saved,
+        stats: std::mem::take(&mut outcome.stats),
+        conduct: std::mem::take(&mut outcome.conduct),
+        insight: outcome.insight.take(),
+        saved: outcome.saved.clone(),
     })
 }
 

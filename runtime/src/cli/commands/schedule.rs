@@ -85,7 +85,11 @@ impl<'a> Schedule<'a> {
         if !is_free || recording.spans > 0 || !allocator_is_installed() {
             return 1;
         }
-        let model_bytes = self.study.prepare(0).map_or(0, |(built, _)| self.own_bytes(&built));
+        let built = self.study.prepare(0).ok().map(|(built, _)| built);
+        if built.as_ref().is_some_and(|built| built.model.is_exclusive()) {
+            return 1;
+        }
+        let model_bytes = built.map_or(0, |built| self.own_bytes(&built));
         self.study
             .runs()
             .min(settings.cores() as u64)

@@ -11,7 +11,7 @@ use super::config::{Table, real};
 use super::exact;
 use super::later::{self, is_given};
 use super::spelling::{self, is_key, is_list, is_switch};
-use super::values::cost_table;
+use super::values::{MEASURED, cost_table};
 use crate::basics::settings::{Executor, Settings};
 
 /// Left out, so that repeating a run overwrites none of its files.
@@ -50,7 +50,11 @@ pub(crate) fn configuration(arguments: &Arguments, settings: &Settings) -> Table
             ("sequential", executor) => (*executor == Executor::Sequential).into(),
             ("workers", Executor::Threads(_)) => settings.cores().into(),
             _ if flag.get_id() == later::SYNC && settings.why_optimistic().is_some() => "optimistic".into(),
-            ("cost", Executor::Testbed(testbed)) => cost_table(testbed.costs).into(),
+            ("cost", Executor::Testbed(testbed)) => {
+                let mut costs = cost_table(testbed.costs);
+                costs.extend(testbed.measures_events.then(|| ("event".into(), MEASURED.into())));
+                costs.into()
+            }
             _ if is_switch(flag) => given.into(),
             _ => {
                 let raw = arguments.matches.get_raw(flag.get_id().as_str()).into_iter().flatten();

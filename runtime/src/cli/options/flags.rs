@@ -183,7 +183,7 @@ struct TestbedFlags {
     #[arg(default_value_t = Testbed::new(1).schedule_seed)]
     schedule_seed: u64,
     #[arg(long, value_name = "NAME=US", requires = "virtual_cores", conflicts_with_all = REAL_CORES)]
-    #[arg(value_parser = values::cost, help = format!("A modelled cost; repeatable: {}", values::cost_names()))]
+    #[arg(value_parser = values::cost, help = format!("A modelled cost; repeatable: {}; or event=measured", values::cost_names()))]
     cost: Vec<(String, Value)>,
 }
 
@@ -245,7 +245,9 @@ impl Flags {
 
 impl TestbedFlags {
     fn machine(&self, cores: usize) -> Result<Testbed, Error> {
-        let costs = Value::Object(self.cost.iter().cloned().collect());
+        let mut costs: serde_json::Map<String, Value> = self.cost.iter().cloned().collect();
+        let measures_events = costs.values().any(|cost| cost == values::MEASURED);
+        costs.retain(|_, cost| cost != values::MEASURED);
         Ok(Testbed {
             cores,
             ranks: self.virtual_ranks,
@@ -255,7 +257,8 @@ impl TestbedFlags {
             link_latency_us: self.link_latency_us,
             link_jitter_us: self.link_jitter_us,
             schedule_seed: self.schedule_seed,
-            costs: serde_json::from_value(costs)
+            measures_events,
+            costs: serde_json::from_value(costs.into())
                 .map_err(|cause| Error::setting("cost", cause.to_string()))?,
         })
     }

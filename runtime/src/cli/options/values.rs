@@ -86,6 +86,9 @@ pub(crate) fn cost_names() -> String {
     cost_table(Costs::default()).keys().map(String::as_str).collect::<Vec<_>>().join(", ")
 }
 
+/// What the cost `event` may be in place of a number.
+pub(crate) const MEASURED: &str = "measured";
+
 /// `NAME=US`, for a field of [`Costs`].
 pub(crate) fn cost(text: &str) -> Result<(String, Value), String> {
     let (name, micros) = text.split_once('=').ok_or("expected NAME=US, such as tick=2.5")?;
@@ -94,6 +97,7 @@ pub(crate) fn cost(text: &str) -> Result<(String, Value), String> {
     }
     match micros.parse::<f64>() {
         Ok(micros) if micros.is_finite() => Ok((name.into(), micros.into())),
+        _ if (name, micros) == ("event", MEASURED) => Ok((name.into(), MEASURED.into())),
         _ => Err(format!("expected a number of µs after {name}=")),
     }
 }

@@ -237,10 +237,9 @@ impl<M: Model> Job<M> {
             return self.release_claim();
         }
         self.paused = Some((fiber, exit));
-        match exit {
-            Exit::PausedAnywhere(trigger) => Ran::Paused(trigger),
-            Exit::Refused(bytes) => self.cut_off(Fault::Allocation(bytes), fibers),
-            Exit::Overflowed => self.cut_off(Fault::StackOverflow, fibers),
+        match (exit, exit.fault()) {
+            (_, Some(fault)) => self.cut_off(fault, fibers),
+            (Exit::PausedAnywhere(trigger), _) => Ran::Paused(trigger),
             _ => Ran::Paused(Trigger::PlatformReturn),
         }
     }

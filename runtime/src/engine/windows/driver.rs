@@ -11,6 +11,7 @@ use crate::basics::event::{Event, Key};
 use crate::basics::sync::lock;
 use crate::engine::worker::{Platform, Work};
 use crate::machine::hints::prefetch_all;
+use crate::machine::spin::timed;
 use crate::machine::task::{Watch, peek_heap_change};
 use crate::model::Model;
 use crate::model::insight::{Span, SpanKind};
@@ -203,19 +204,21 @@ impl<M: Model, P: Platform> Driver<'_, M, P> {
                 P::IS_MODELLED || lane.survey.is_some() || self.seat.spans.len() < self.seat.span_room;
             let (count, events_before) = (if is_timed { 1 } else { self.stride }, lane.effects.events);
             lane.cx.open_bill(0);
-            let mut run = |fibers: &mut _, watch: Watch| lane.run(&limit, count, fibers, watch);
-            if P::IS_MODELLED && stint.terms.way.is_ordered() {
-                run(self.platform.fibers(), Watch::NEVER);
+            let measures = P::IS_MODELLED && stint.plan.measures_events();
+            let mut run =
+                |fibers: &mut _, watch: Watch| timed(measures, || lane.run(&limit, count, fibers, watch));
+            let ((), real_us) = if P::IS_MODELLED && stint.terms.way.is_ordered() {
+                run(self.platform.fibers(), Watch::NEVER)
             } else {
-                self.platform.watched(Watch { alarm: &stint.alarm, threshold: 0 }, run);
-            }
+                self.platform.watched(Watch { alarm: &stint.alarm, threshold: 0 }, run)
+            };
             let events = lane.effects.events - events_before;
             if events == 0 && lane.halt.is_none() {
                 break;
             }
             if P::IS_MODELLED {
-                self.platform
-                    .spend(Work::Event { micros: lane.cx.bill.as_ref().and_then(|bill| bill.micros) }, 1);
+                let micros = lane.cx.bill.as_ref().and_then(|bill| bill.micros).or(real_us);
+                self.platform.spend(Work::Event { micros }, 1);
                 self.platform.sync();
             }
             let ns = self.lap();

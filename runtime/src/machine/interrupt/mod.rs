@@ -26,6 +26,9 @@ const RETRY_NS: u64 = 25_001;
 /// Set once the trampoline is ready; `None` if this CPU cannot run it.
 static OWN_CODE: OnceLock<Option<Range<usize>>> = OnceLock::new();
 
+/// That of a model which was loaded as a library.
+pub(in crate::machine) static LOADED_CODE: OnceLock<Range<usize>> = OnceLock::new();
+
 thread_local! {
     static ATTACHED: Cell<*const Ticker> = const { Cell::new(ptr::null()) };
 }
@@ -178,7 +181,8 @@ extern "C" fn on_interrupt(interrupted: usize) -> *mut u32 {
     // SAFETY: `ATTACHED` is null unless this thread's `Line` keeps the ticker alive.
     if let Some(ticker) = unsafe { ATTACHED.get().as_ref() } {
         ticker.delivered.set(ticker.delivered.get() + 1);
-        let is_own = OWN_CODE.get().and_then(Option::as_ref).is_some_and(|code| code.contains(&interrupted));
+        let codes = [OWN_CODE.get().and_then(Option::as_ref), LOADED_CODE.get()];
+        let is_own = codes.into_iter().flatten().any(|code| code.contains(&interrupted));
         if is_own && !tickwarp_asm::trampoline().contains(&interrupted) {
             // A tick on a thread that asked for none is a doorbell's retry.
             let is_tick = cpu.gate.cause.load(Relaxed) == Gate::TICK

@@ -11,6 +11,8 @@ use nix::errno::Errno;
 use super::block_cache::BlockCache;
 use super::last_resort::end_for_handler;
 use super::ledger::Ledger;
+use super::trap;
+use crate::basics::error::Fault;
 use crate::basics::stats::Trigger;
 
 /// The stack that an interrupt needs below the handler's: XSAVE's area, the hook and a margin.
@@ -71,6 +73,21 @@ pub(crate) enum Exit {
     Overflowed,
     /// Out of stack anywhere else.
     Stranded,
+    /// The CPU refused an instruction of foreign code, whose frames may be discarded.
+    Trapped,
+}
+
+impl Exit {
+    /// Why the handler cannot go on, if it has just failed and cannot unwind.
+    #[cold]
+    pub fn fault(self) -> Option<Fault> {
+        match self {
+            Self::Refused(bytes) => Some(Fault::Allocation(bytes)),
+            Self::Overflowed => Some(Fault::StackOverflow),
+            Self::Trapped => Some(trap::last()),
+            _ => None,
+        }
+    }
 }
 
 /// How far the ending of a doomed handler has come.
@@ -113,6 +130,8 @@ pub(crate) struct Cpu {
     switches: Cell<u64>,
     /// Where the running handler's allocations are noted, or null.
     pub(super) ledger: Cell<*mut Ledger>,
+    /// What the running handler's foreign code needs in order to call back, or null if it has none.
+    pub(in crate::machine) guest: Cell<*mut ()>,
     /// The stored stack of the scheduler while a handler runs.
     pub(super) scheduler: Cell<*mut u8>,
     /// The stored stack of the handler that has just paused.
@@ -143,6 +162,7 @@ thread_local! {
             threshold: Cell::new(0),
             switches: Cell::new(0),
             ledger: Cell::new(ptr::null_mut()),
+            guest: Cell::new(ptr::null_mut()),
             scheduler: Cell::new(ptr::null_mut()),
             paused: Cell::new(ptr::null_mut()),
             exit: Cell::new(Exit::Returned),
@@ -219,7 +239,7 @@ impl Cpu {
     }
 
     #[inline]
-    pub(super) fn reopen(&self, was_open: bool) {
+    pub(in crate::machine) fn reopen(&self, was_open: bool) {
         compiler_fence(SeqCst);
         self.gate.open.store(was_open.into(), Relaxed);
         compiler_fence(SeqCst);
@@ -348,8 +368,10 @@ impl Cpu {
     /// Only an open gate or a watch other than `NEVER` leads here, and either implies a running handler.
     fn pause(&self, exit: Exit) {
         self.exit.set(exit);
+        let guest = self.guest.get();
         // SAFETY: `Fiber` stored the scheduler's stack on its way in.
         keeping_errno(|| unsafe { tickwarp_asm::switch(self.paused.as_ptr(), self.scheduler.get()) });
+        self.guest.set(guest);
     }
 }
 

@@ -75,11 +75,7 @@ impl Fiber {
             exit => {
                 // SAFETY: the other exits need an open gate, and so the model's contract.
                 unsafe { self.discard_frames() };
-                Err(if let Exit::Refused(bytes) = exit {
-                    Fault::Allocation(bytes)
-                } else {
-                    Fault::StackOverflow
-                })
+                Err(exit.fault().unwrap_or(Fault::StackOverflow))
             }
         }
     }
@@ -130,6 +126,7 @@ impl Fiber {
         switch();
         cpu.gate.stack_high.store(0, Relaxed);
         cpu.ledger.set(ptr::null_mut());
+        cpu.guest.set(ptr::null_mut());
         // SAFETY: this alarm is a static.
         unsafe { cpu.set_watch(Watch::NEVER) };
         let exit = cpu.exit.get();
@@ -137,7 +134,7 @@ impl Fiber {
             cpu.exit.set(Exit::Returned);
             self.paused = match exit {
                 Exit::Stranded => end_for_handler(cpu.event(), Fault::StackOverflow),
-                Exit::Overflowed => self.stack.top(),
+                Exit::Overflowed | Exit::Trapped => self.stack.top(),
                 _ => cpu.paused.get(),
             };
         }
@@ -217,11 +214,7 @@ impl Fibers {
     /// As for `run_until_due`, whose fiber has just made this exit.
     #[cold]
     unsafe fn give_up(&mut self, mut exit: Exit) -> Mishap {
-        let fault = match exit {
-            Exit::Refused(bytes) => Some(Fault::Allocation(bytes)),
-            Exit::Overflowed => Some(Fault::StackOverflow),
-            _ => None,
-        };
+        let fault = exit.fault();
         if exit == Exit::PausedAtCall {
             // SAFETY: the handler paused on this thread, and all that it borrows is still there.
             exit = Cpu::current().with_doom(|always| unsafe { self.ready.resume(always, ptr::null_mut()) });

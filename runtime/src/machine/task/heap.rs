@@ -16,7 +16,7 @@ static WATCHERS: AtomicUsize = AtomicUsize::new(0);
 
 impl Cpu {
     #[inline]
-    pub(super) fn count_heap(&self, change: isize) {
+    pub(in crate::machine) fn count_heap(&self, change: isize) {
         self.heap_change.set(self.heap_change.get().wrapping_add(change));
         if !self.is_enlisted.get() && WATCHERS.load(Relaxed) > 0 {
             let share = std::ptr::from_ref(self).addr().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 60;

@@ -13,6 +13,7 @@ mod overflow;
 mod owned;
 mod panics;
 mod stack;
+mod trap;
 
 pub use allocator::Allocator;
 pub(crate) use allocator::make_room_for_platform;
@@ -27,3 +28,5 @@ pub(crate) use ledger::Ledger;
 pub(super) use overflow::{chain_signal, install_signal_handler};
 pub(crate) use owned::{Owned, unpreempted};
 pub(crate) use panics::{abort_run, describe_panic, discard, handler_fault, hushed, take_backtrace};
+#[cfg(feature = "rootsim")]
+pub(super) use {overflow::catch_traps, trap::Trap};

@@ -1,4 +1,4 @@
-//! Turning a handler's stack overflow into an exit from its fiber.
+//! Turning a handler's stack overflow, or a trap in its foreign code, into an exit from its fiber.
 
 use std::ffi::{c_int, c_void};
 use std::sync::OnceLock;
@@ -10,14 +10,29 @@ use tickwarp_asm::Interrupted;
 
 use super::cpu::{Cpu, Exit, INTERRUPT_ROOM};
 use super::stack::{GUARD_BYTES, Stack};
+use super::trap::{self, Trap};
 use crate::basics::error::Error;
 
 type Handler = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
 
-static EARLIER: OnceLock<SigHandler> = OnceLock::new();
+/// By the signal's number.
+static EARLIER: [OnceLock<SigHandler>; 32] = [const { OnceLock::new() }; 32];
+
+fn catch(signal: Signal) {
+    EARLIER[signal as usize].get_or_init(|| install_signal_handler(signal, on_fault));
+}
 
 pub(super) fn install_handler() {
-    EARLIER.get_or_init(|| install_signal_handler(Signal::SIGSEGV, on_fault));
+    catch(Signal::SIGSEGV);
+}
+
+/// From now on, a trap in a handler's foreign code is a fault of that handler.
+#[cfg(feature = "rootsim")]
+pub(in crate::machine) fn catch_traps(describe: fn(Trap) -> String) {
+    trap::DESCRIBE.get_or_init(|| describe);
+    [Signal::SIGSEGV, Signal::SIGBUS, Signal::SIGFPE, Signal::SIGILL, Signal::SIGTRAP]
+        .into_iter()
+        .for_each(catch);
 }
 
 /// Installs a handler that runs on the signal stack with all signals blocked. Returns the earlier one.
@@ -52,14 +67,23 @@ extern "C" fn on_fault(signal: c_int, info: *mut libc::siginfo_t, context: *mut 
     // SAFETY: the kernel passes a valid siginfo and ucontext. While a handler runs, the scheduler's
     // stack is stored, and landing on it is what a pause does.
     unsafe {
-        let address = (*info).si_addr() as usize;
-        if cpu.is_in_handler() && (bottom - GUARD_BYTES..bottom).contains(&address) {
+        let (address, is_from_cpu) = ((*info).si_addr() as usize, (*info).si_code > 0);
+        let is_foreign = !cpu.guest.get().is_null();
+        if is_from_cpu && cpu.is_in_handler() && (bottom - GUARD_BYTES..bottom).contains(&address) {
             let discardable = cpu.enter_platform(true) && !std::thread::panicking();
             cpu.exit.set(if discardable { Exit::Overflowed } else { Exit::Stranded });
             Interrupted::new(context).land_on(cpu.scheduler.get());
-        } else if !chain_signal(EARLIER.get(), signal, info, context) {
+        } else if is_from_cpu && is_foreign && !std::thread::panicking() && cpu.enter_platform(true) {
+            let thread = Interrupted::new(context);
+            trap::LAST.set(Some(Trap { signal, address, instruction: thread.instruction() }));
+            cpu.exit.set(Exit::Trapped);
+            thread.land_on(cpu.scheduler.get());
+        } else if !chain_signal(EARLIER[signal as usize].get(), signal, info, context) {
             // The instruction faults again, and the process dies as it would have without us.
             libc::signal(signal, libc::SIG_DFL);
+            if !is_from_cpu || signal == libc::SIGTRAP {
+                libc::raise(signal);
+            }
         }
     }
 }

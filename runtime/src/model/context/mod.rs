@@ -57,6 +57,14 @@ pub(crate) struct Rules {
     pub wants_rows: bool,
 }
 
+impl Rules {
+    /// With no end time and no lookahead.
+    pub fn open(lps: usize, memory_limit: u64) -> Self {
+        let end = f64::INFINITY;
+        Self { lps, until: end, end, lookahead: 0.0, memory_limit, show_event: None, wants_rows: false }
+    }
+}
+
 /// Words an event of the model, for an error.
 pub(crate) type ShowEvent = fn(&dyn Any) -> String;
 
@@ -100,6 +108,8 @@ pub(crate) struct Bill {
     pub switches_seen: u64,
     /// All its returns from platform mode.
     pub switches: u64,
+    /// How long it really took, where that is measured.
+    pub real_us: Option<f64>,
 }
 
 impl Bill {
@@ -251,7 +261,7 @@ impl<M: Model> Context<M> {
     }
 
     #[cold]
-    fn fail(&mut self, fault: Fault) {
+    pub(crate) fn fail(&mut self, fault: Fault) {
         self.extras.get_or_insert_default().fault.get_or_insert(fault);
         task::unwind_handler();
     }
@@ -311,7 +321,7 @@ impl<M: Model> Context<M> {
     pub(crate) fn open_bill(&mut self, switches: u64) {
         if let Some(bill) = &mut self.bill {
             bill.polls.clear();
-            (bill.micros, bill.switches_seen) = (None, switches);
+            (bill.micros, bill.real_us, bill.switches_seen) = (None, None, switches);
         }
     }
 

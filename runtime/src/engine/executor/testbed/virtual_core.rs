@@ -17,6 +17,7 @@ use crate::basics::stats::Trigger;
 use crate::basics::sync::{Mutex, lock};
 use crate::engine::flight::{Damage, Job, Ran};
 use crate::engine::worker::{Platform, Signals, Work};
+use crate::machine::spin::timed;
 use crate::machine::task::{Coroutine, Cpu, Fibers, Watch};
 use crate::model::Model;
 
@@ -222,7 +223,9 @@ impl Platform for VirtualCore<'_> {
             if job.damage() == Damage::Untouched {
                 job.context().open_bill(switches);
             }
-            if self.watchdog.run(|watch| job.run(&mut self.fibers, watch)) != Ran::Finished {
+            let (measures, fibers) = (self.rank.testbed.measures_events, &mut self.fibers);
+            let (ran, real_us) = self.watchdog.run(|watch| timed(measures, || job.run(fibers, watch)));
+            if ran != Ran::Finished {
                 if !M::PREEMPTIBLE.anywhere {
                     // All the cores share one thread, on which safe code may count on calls to nest.
                     job.abandon(&mut self.fibers);
@@ -235,11 +238,12 @@ impl Platform for VirtualCore<'_> {
             }
             if let Some(bill) = &mut job.context().bill {
                 bill.close(switches, Cpu::current().switches());
+                bill.real_us = real_us;
             }
         }
         let mut played = job.played;
         let Some(bill) = &job.context().bill else { return Ran::Finished };
-        let micros = bill.micros.unwrap_or(self.rank.testbed.costs.event);
+        let micros = bill.micros.or(bill.real_us).unwrap_or(self.rank.testbed.costs.event);
         let next_poll = |after: f64| match bill.micros {
             Some(total) => bill.polls.iter().map(|at| at / total).find(|&share| share > after),
             None => (1..=bill.switches)

@@ -1,0 +1,339 @@
+//! A C model as a [`Model`].
+//!
+//! Models set globals in their first call, and count on those calls being made once each and in
+//! order. So every process makes them all before the run, and `init` only repeats their effects.
+
+use rand::RngCore;
+use serde::{Deserialize, Serialize};
+
+use super::content::Content;
+use super::spool;
+use crate::basics::error::{Error, Fault};
+use crate::basics::event::Header;
+use crate::basics::random::Random;
+use crate::basics::settings::{Executor, Settings};
+use crate::cli::program::{Program, clip};
+use crate::engine::memory::Memory;
+use crate::engine::plan::memory_limit;
+use crate::machine::foreign::{Act, Handlers, LpMemory, Occasion, Services};
+use crate::machine::task::{Enlistment, Fiber};
+use crate::model::outcome::Output;
+use crate::model::{Context, Cursor, Extras, Model, Preemptible, Rules};
+
+const LP_INIT: u32 = 65534;
+const LP_FINI: u32 = 65535;
+const INIT: u32 = 0;
+
+/// So many of the lines that a failed handler printed are shown.
+const LAST_LINES: usize = 5;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Interface {
+    Core3,
+    Of2016,
+}
+
+/// What to do about a message that points into its sender's heap. It is harmless until it is followed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum OnPointer {
+    Allow,
+    Warn,
+    Fail,
+}
+
+/// What the engine keeps of an LP besides its heap.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+struct Marks {
+    /// Whether it has said that the run may end. It is not asked again.
+    is_ready: bool,
+    /// For LP 0: how many LPs have yet to say so.
+    awaited: u32,
+    streams: u16,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct CState {
+    heap: LpMemory,
+    marks: Marks,
+}
+
+// A derived `clone_from` would allocate each checkpoint anew.
+impl Clone for CState {
+    fn clone(&self) -> Self {
+        Self { heap: self.heap.clone(), marks: self.marks }
+    }
+
+    fn clone_from(&mut self, source: &Self) {
+        self.heap.clone_from(&source.heap);
+        self.marks = source.marks;
+    }
+}
+
+/// All that an LP's first call did.
+struct Beginning {
+    state: CState,
+    random: Random,
+    sends: Box<[(u32, f64, Content)]>,
+    records: Box<[String]>,
+}
+
+pub(super) struct CModel {
+    handlers: Handlers,
+    interface: Interface,
+    on_pointer: OnPointer,
+    rules: Rules,
+    beginnings: Vec<Beginning>,
+    is_stopped_at_once: bool,
+}
+
+struct Desk<'a> {
+    model: &'a CModel,
+    marks: &'a mut Marks,
+    cx: &'a mut Context<CModel>,
+}
+
+impl Services for Desk<'_> {
+    #[inline]
+    fn random(&mut self) -> u64 {
+        self.cx.rng().next_u64()
+    }
+
+    #[inline]
+    fn send(&mut self, to: u64, time: f64, kind: u32, content: &[u8], has_pointer: bool) {
+        if has_pointer && self.model.on_pointer != OnPointer::Allow {
+            self.object_to_pointer(to, kind);
+        }
+        // ROOT-Sim/core runs the higher type first.
+        let priority = if self.model.interface == Interface::Core3 { kind.min(126) as i8 } else { 0 };
+        self.cx.send_at(to as usize, time, Content::new(kind, priority, content));
+    }
+
+    fn stop(&mut self) {
+        self.cx.stop();
+    }
+
+    fn new_stream(&mut self) -> u64 {
+        self.marks.streams = self.marks.streams.wrapping_add(1);
+        (self.cx.lp() as u64) << 16 | u64::from(self.marks.streams)
+    }
+
+    fn stream(&mut self, stream: u64, act: Act, bytes: &[u8]) {
+        self.cx.emit(spool::pack(stream, act, bytes));
+    }
+
+    /// What a handler prints before it aborts is the model's own account of why.
+    fn fail(&mut self, mut fault: Fault) {
+        if let (Fault::Foreign(cause), Some(extras)) = (&mut fault, &self.cx.extras) {
+            let text = spool::printed(&extras.output);
+            let lines: Vec<&str> = text.lines().filter(|line| !line.trim().is_empty()).collect();
+            for line in &lines[lines.len().saturating_sub(LAST_LINES)..] {
+                *cause += &format!("\n  printed: {}", clip((*line).into(), 300));
+            }
+        }
+        self.cx.fail(fault);
+    }
+}
+
+impl Desk<'_> {
+    #[cold]
+    fn object_to_pointer(&mut self, to: u64, kind: u32) {
+        let cause = format!(
+            "sent LP {to} a pointer into its own heap, in an event of type {kind}\n  advice: That memory may have \
+             been rolled back, or be on another rank, when the event runs. Send the data itself."
+        );
+        match self.model.on_pointer {
+            OnPointer::Fail => self.fail(Fault::Foreign(cause)),
+            _ => {
+                let warning = format!("warning: LP {} at time {} {cause}\n", self.cx.lp(), self.cx.now());
+                self.stream(spool::WARNINGS, Act::Write, warning.as_bytes());
+            }
+        }
+    }
+}
+
+impl CModel {
+    /// Makes the first call of each of `lps` LPs, with `content`. The model is `is_strict` for `check`.
+    pub fn begin(
+        (handlers, interface): (Handlers, Interface),
+        (lps, content): (u32, &[u8]),
+        settings: &Settings,
+        is_strict: bool,
+    ) -> Result<Self, Error> {
+        let on_pointer = match settings.executor {
+            _ if is_strict => OnPointer::Fail,
+            Executor::Sequential => OnPointer::Allow,
+            _ => OnPointer::Warn,
+        };
+        let rules = Rules::open(lps as usize, memory_limit(settings));
+        let mut model = Self {
+            handlers,
+            interface,
+            on_pointer,
+            rules,
+            beginnings: Vec::new(),
+            is_stopped_at_once: false,
+        };
+        let (kind, memory) =
+            (if interface == Interface::Core3 { LP_INIT } else { INIT }, Memory::new(rules.memory_limit, 0));
+        let (mut caller, mut awaited) = (Caller::new(rules, settings)?, 0);
+        for lp in 0..lps {
+            let mut state = CState { heap: LpMemory::empty(lp), marks: Marks::default() };
+            let extras = caller.call(&model, lp, &mut state, kind, content)?;
+            let cx = &mut caller.cx;
+            let sends =
+                cx.sends.drain(..).map(|sent| (sent.header.to, sent.header.key().time(), sent.payload));
+            awaited += u32::from(!state.marks.is_ready);
+            model.is_stopped_at_once |= extras.stop;
+            let (state, random) = (state.clone(), cx.cursor.random.clone());
+            model.beginnings.push(Beginning {
+                state,
+                random,
+                sends: sends.collect(),
+                records: extras.output.into(),
+            });
+            memory.check()?;
+        }
+        model.beginnings.shrink_to_fit();
+        model.beginnings[0].state.marks.awaited = awaited;
+        model.is_stopped_at_once |= awaited == 0;
+        Ok(model)
+    }
+
+    /// How many of a run's events were notices.
+    pub fn notices(&self, states: &[CState]) -> u64 {
+        (self.beginnings[0].state.marks.awaited - states[0].marks.awaited).into()
+    }
+
+    /// Makes each LP's last call, if the interface has one.
+    pub fn conclude(
+        &self,
+        (states, time): (Vec<CState>, f64),
+        settings: &Settings,
+        mut emit: impl FnMut(&Output) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let mut caller = Caller::new(self.rules, &Settings { seed: !settings.seed, ..settings.clone() })?;
+        for (lp, mut state) in states.into_iter().enumerate().filter(|_| self.interface == Interface::Core3) {
+            state.marks.is_ready = true;
+            let extras =
+                caller.call(self, lp as u32, &mut state, LP_FINI, &[]).map_err(|error| match error {
+                    Error::Model { fault, .. } => Error::System(format!("LP {lp} in LP_FINI: {fault}")),
+                    other => other,
+                })?;
+            caller.cx.forget_effects();
+            extras.output.into_iter().try_for_each(|text| emit(&Output { time, lp, text }))?;
+        }
+        Ok(())
+    }
+
+    /// Returns true if the LP has just become ready for the run to end.
+    #[inline]
+    fn call(
+        &self,
+        state: &mut CState,
+        (kind, content): (u32, &[u8]),
+        is_event: bool,
+        cx: &mut Context<Self>,
+    ) -> bool {
+        let CState { heap, marks } = state;
+        let occasion = Occasion {
+            lp: cx.lp,
+            now: cx.now,
+            kind,
+            content,
+            is_event,
+            asks: !marks.is_ready,
+            asks_without_state: self.interface == Interface::Core3,
+            most_bytes: self.rules.memory_limit as usize,
+        };
+        let is_ready = self.handlers.call(heap, occasion, &mut Desk { model: self, marks, cx });
+        marks.is_ready |= is_ready;
+        is_ready
+    }
+}
+
+/// Makes calls outside a run.
+struct Caller {
+    fiber: Fiber,
+    cx: Context<CModel>,
+    seed: u64,
+    _enlistment: Enlistment,
+}
+
+impl Caller {
+    fn new(rules: Rules, settings: &Settings) -> Result<Self, Error> {
+        let (_enlistment, fiber) = (Enlistment::new()?, Fiber::new(settings.stack_size)?);
+        Ok(Self { fiber, cx: Context::new(rules), seed: settings.seed, _enlistment })
+    }
+
+    fn call(
+        &mut self,
+        model: &CModel,
+        lp: u32,
+        state: &mut CState,
+        kind: u32,
+        content: &[u8],
+    ) -> Result<Extras, Error> {
+        let cx = &mut self.cx;
+        cx.begin(&Header::of_init(lp));
+        cx.cursor = Cursor::new(self.seed, lp);
+        self.fiber
+            .run_guarded(|| _ = model.call(state, (kind, content), false, cx))
+            .map_err(|fault| cx.error(fault, None))?;
+        cx.take_extras()
+    }
+}
+
+impl Model for CModel {
+    type State = CState;
+    type Event = Content;
+    const PREEMPTIBLE: Preemptible<Self> = Preemptible::FOREIGN;
+
+    fn lps(&self) -> usize {
+        self.rules.lps
+    }
+
+    fn init(&self, cx: &mut Context<Self>) -> CState {
+        let Beginning { state, random, sends, records } = &self.beginnings[cx.lp()];
+        cx.cursor.random = random.clone();
+        sends.iter().for_each(|(to, time, content)| cx.send_at(*to as usize, *time, content.clone()));
+        records.iter().for_each(|record| cx.emit(record));
+        if self.is_stopped_at_once {
+            cx.stop();
+        }
+        state.clone()
+    }
+
+    #[inline]
+    fn handle(&self, state: &mut CState, event: &Content, cx: &mut Context<Self>) {
+        if event.is_notice() {
+            state.marks.awaited = state.marks.awaited.wrapping_sub(1);
+            if state.marks.awaited == 0 {
+                cx.stop();
+            }
+        } else if self.call(state, (event.kind, event.bytes()), true, cx) {
+            cx.send(0, 0.0, Content::NOTICE);
+        }
+    }
+
+    #[inline]
+    fn priority(event: &Content) -> i8 {
+        event.priority
+    }
+}
+
+/// Its flags are those of `recipe`, which makes it.
+#[derive(clap::Args)]
+pub(super) struct NoFlags {}
+
+impl Program for CModel {
+    const NAME: &'static str = "C";
+    type Params = NoFlags;
+
+    fn from_params(_: &NoFlags) -> Result<Self, Error> {
+        Err(Error::Unavailable("a C model is built from its library".into()))
+    }
+
+    fn default_end(&self) -> f64 {
+        f64::INFINITY
+    }
+}

@@ -1,0 +1,92 @@
+/* The C library's functions that allocate. The linker sends the model's calls of NAME to __wrap_NAME. */
+#include "bridge.h"
+
+#include <errno.h>
+
+void *__real_calloc(size_t count, size_t size);
+void *__real_realloc(void *block, size_t size);
+void *__real_aligned_alloc(size_t alignment, size_t size);
+void __real_free(void *block);
+ssize_t __real_getdelim(char **line, size_t *room, int end, FILE *stream);
+
+/* The engine's blocks are zeroed. */
+static void *allocate(size_t size) { return ENGINE ? ENGINE->allocate(size, 0) : __real_calloc(1, size); }
+
+static void *resize(void *block, size_t size) {
+    return !block ? allocate(size) : ENGINE ? ENGINE->resize(block, size) : __real_realloc(block, size);
+}
+
+void *__wrap_malloc(size_t size) { return allocate(size); }
+
+void __wrap_free(void *block) {
+    if (block) (ENGINE ? ENGINE->release : __real_free)(block);
+}
+
+static size_t product(size_t count, size_t size) { return size && count > SIZE_MAX / size ? SIZE_MAX : count * size; }
+
+void *__wrap_calloc(size_t count, size_t size) { return allocate(product(count, size)); }
+
+void *__wrap_realloc(void *block, size_t size) {
+    if (size || !block) return resize(block, size);
+    __wrap_free(block);
+    return NULL;
+}
+
+void *__wrap_reallocarray(void *block, size_t count, size_t size) { return __wrap_realloc(block, product(count, size)); }
+
+void *__wrap_aligned_alloc(size_t alignment, size_t size) {
+    if (!alignment || alignment & (alignment - 1)) return errno = EINVAL, NULL;
+    return ENGINE ? ENGINE->allocate(size, alignment) : __real_aligned_alloc(alignment, size);
+}
+
+void *__wrap_memalign(size_t alignment, size_t size) { return __wrap_aligned_alloc(alignment, size); }
+
+int __wrap_posix_memalign(void **block, size_t alignment, size_t size) {
+    if (alignment < sizeof(void *) || alignment & (alignment - 1)) return EINVAL;
+    *block = __wrap_aligned_alloc(alignment, size);
+    return *block ? 0 : ENOMEM;
+}
+
+char *__wrap_strndup(const char *text, size_t most) {
+    size_t length = strnlen(text, most);
+    char *copy = allocate(length + 1);
+    return copy ? memcpy(copy, text, length) : NULL;
+}
+
+char *__wrap_strdup(const char *text) { return __wrap_strndup(text, strlen(text)); }
+
+int __wrap_vasprintf(char **text, const char *format, va_list values) {
+    va_list again;
+    va_copy(again, values);
+    int length = vsnprintf(NULL, 0, format, again);
+    va_end(again);
+    *text = length < 0 ? NULL : allocate((size_t)length + 1);
+    return *text ? vsnprintf(*text, (size_t)length + 1, format, values) : -1;
+}
+
+int __wrap_asprintf(char **text, const char *format, ...) { FORWARD_VALUES(__wrap_vasprintf(text, format, values)); }
+
+int __wrap___asprintf_chk(char **text, int level, const char *format, ...) {
+    FORWARD_VALUES(__wrap_vasprintf(text, format, values));
+}
+
+int __wrap___vasprintf_chk(char **text, int level, const char *format, va_list values) {
+    return __wrap_vasprintf(text, format, values);
+}
+
+/* The C library must never resize a block of ours. */
+ssize_t __wrap_getdelim(char **line, size_t *room, int end, FILE *stream) {
+    char *own = NULL;
+    size_t own_room = 0;
+    ssize_t length = __real_getdelim(&own, &own_room, end, stream);
+    if (length >= 0 && (!*line || *room <= (size_t)length)) *line = resize(*line, *room = (size_t)length + 1);
+    if (length >= 0 && *line) memcpy(*line, own, (size_t)length + 1);
+    __real_free(own);
+    return *line ? length : -1;
+}
+
+ssize_t __wrap___getdelim(char **line, size_t *room, int end, FILE *stream) {
+    return __wrap_getdelim(line, room, end, stream);
+}
+
+ssize_t __wrap_getline(char **line, size_t *room, FILE *stream) { return __wrap_getdelim(line, room, '\n', stream); }

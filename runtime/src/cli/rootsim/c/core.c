@@ -1,0 +1,49 @@
+/* The link to the engine, and the interface of ROOT-Sim/core 3. */
+#include "bridge.h"
+
+/* Only their addresses are wanted, and any may be missing. */
+#define OPTIONAL(symbol) __asm__(symbol) __attribute__((weak, visibility("hidden")))
+extern void model_main(void) OPTIONAL("main");
+extern void model_process_event(void) OPTIONAL("ProcessEvent");
+extern void model_on_gvt(void) OPTIONAL("OnGVT");
+
+YIELDING unsigned n_prc_tot;
+
+struct link tickwarp_link = {NULL, model_main, model_process_event, model_on_gvt, &n_prc_tot};
+
+void ScheduleNewEvent(uint64_t to, simtime_t time, unsigned type, const void *content, unsigned size) {
+    ENGINE->send(to, time, type, content, size);
+}
+
+void SetState(void *state) { ENGINE->set_state(state); }
+
+static struct request request;
+
+YIELDING int RootsimInit(const struct simulation_configuration *given) {
+    if (given->lps == 0 || !given->dispatcher || !given->committed) {
+        fputs("error: RootsimInit needs lps above 0, a dispatcher and a committed function\n", stderr);
+        return -1;
+    }
+    request = (struct request){
+        .lps = given->lps,
+        .end = given->termination_time == SIMTIME_MAX ? 0 : given->termination_time,
+        .threads = given->n_threads,
+        .is_serial = given->serial,
+        .is_silent = given->log_level >= LOG_SILENT,
+        .dispatch = given->dispatcher,
+        .can_end = given->committed,
+    };
+    return 0;
+}
+
+YIELDING int RootsimRun(void) { return request.lps ? ENGINE->run(&request) : -1; }
+
+YIELDING void RootsimStop(void) { ENGINE->stop(); }
+
+YIELDING void *rs_malloc(size_t size) { return size ? malloc(size) : NULL; }
+
+YIELDING void *rs_calloc(size_t count, size_t size) { return count && size ? calloc(count, size) : NULL; }
+
+YIELDING void *rs_realloc(void *block, size_t size) { return size ? realloc(block, size) : NULL; }
+
+YIELDING void rs_free(void *block) { free(block); }

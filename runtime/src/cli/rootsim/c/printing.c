@@ -1,0 +1,128 @@
+/* The C library's output. What a handler writes goes to the engine, which passes it on when the event commits. */
+#include "bridge.h"
+
+#include <errno.h>
+
+size_t __real_fwrite(const void *bytes, size_t size, size_t count, FILE *stream);
+ssize_t __real_write(int descriptor, const void *bytes, size_t size);
+FILE *__real_fopen(const char *path, const char *mode);
+int __real_fclose(FILE *stream);
+
+static uint64_t number_of(FILE *stream) { return stream == stdout ? 1 : stream == stderr ? 2 : (uintptr_t)stream; }
+
+static bool is_own(FILE *stream) { return (uintptr_t)stream >= FIRST_OWN_STREAM; }
+
+static bool put(FILE *stream, const void *bytes, size_t size) {
+    if (!stream && phase() != OUTSIDE) tickwarp_fail("the handler wrote to a stream that is NULL");
+    return (ENGINE && ENGINE->stream(number_of(stream), WRITE, bytes, size)) || __real_fwrite(bytes, 1, size, stream) == size;
+}
+
+/* Long text goes in the LP's heap, which is put right if the handler is cut off. */
+int __wrap_vfprintf(FILE *stream, const char *format, va_list values) {
+    char room[1024], *text = room;
+    va_list again;
+    va_copy(again, values);
+    int length = vsnprintf(room, sizeof room, format, values);
+    if (length >= (int)sizeof room && (text = malloc((size_t)length + 1))) vsnprintf(text, (size_t)length + 1, format, again);
+    va_end(again);
+    bool is_written = length >= 0 && text && put(stream, text, (size_t)length);
+    if (text != room) free(text);
+    return is_written ? length : -1;
+}
+
+int __wrap_vprintf(const char *format, va_list values) { return __wrap_vfprintf(stdout, format, values); }
+
+int __wrap_printf(const char *format, ...) { FORWARD_VALUES(__wrap_vfprintf(stdout, format, values)); }
+
+int __wrap_fprintf(FILE *stream, const char *format, ...) { FORWARD_VALUES(__wrap_vfprintf(stream, format, values)); }
+
+int __wrap___printf_chk(int level, const char *format, ...) { FORWARD_VALUES(__wrap_vfprintf(stdout, format, values)); }
+
+int __wrap___fprintf_chk(FILE *stream, int level, const char *format, ...) {
+    FORWARD_VALUES(__wrap_vfprintf(stream, format, values));
+}
+
+int __wrap___vprintf_chk(int level, const char *format, va_list values) { return __wrap_vfprintf(stdout, format, values); }
+
+int __wrap___vfprintf_chk(FILE *stream, int level, const char *format, va_list values) {
+    return __wrap_vfprintf(stream, format, values);
+}
+
+size_t __wrap_fwrite(const void *bytes, size_t size, size_t count, FILE *stream) {
+    return size && put(stream, bytes, size * count) ? count : 0;
+}
+
+int __wrap_fputs(const char *text, FILE *stream) { return put(stream, text, strlen(text)) ? 1 : EOF; }
+
+int __wrap_fputc(int letter, FILE *stream) {
+    unsigned char byte = (unsigned char)letter;
+    return put(stream, &byte, 1) ? byte : EOF;
+}
+
+int __wrap_putc(int letter, FILE *stream) { return __wrap_fputc(letter, stream); }
+
+int __wrap_putchar(int letter) { return __wrap_fputc(letter, stdout); }
+
+int __wrap_puts(const char *text) { return __wrap_fprintf(stdout, "%s\n", text); }
+
+size_t __wrap_fwrite_unlocked(const void *bytes, size_t size, size_t count, FILE *stream) {
+    return __wrap_fwrite(bytes, size, count, stream);
+}
+
+int __wrap_fputs_unlocked(const char *text, FILE *stream) { return __wrap_fputs(text, stream); }
+
+void __wrap_perror(const char *what) {
+    const char *cause = strerror(errno);
+    __wrap_fprintf(stderr, "%s%s%s\n", what ? what : "", what && *what ? ": " : "", cause);
+}
+
+ssize_t __wrap_write(int descriptor, const void *bytes, size_t size) {
+    bool is_standard = descriptor == 1 || descriptor == 2;
+    if (is_standard && phase() != OUTSIDE) return ENGINE->stream((uint64_t)descriptor, WRITE, bytes, size), (ssize_t)size;
+    if (phase() == IN_EVENT) tickwarp_fail("the handler called write() on a file, which cannot be undone; use fopen");
+    return __real_write(descriptor, bytes, size);
+}
+
+int __wrap_dprintf(int descriptor, const char *format, ...) {
+    char *text;
+    va_list values;
+    va_start(values, format);
+    int length = vasprintf(&text, format, values);
+    va_end(values);
+    if (length < 0) return -1;
+    length = (int)__wrap_write(descriptor, text, (size_t)length);
+    free(text);
+    return length;
+}
+
+FILE *__wrap_fopen(const char *path, const char *mode) {
+    if (phase() == OUTSIDE || *mode == 'r') {
+        FILE *stream = __real_fopen(path, mode);
+        if (stream && ENGINE && phase() == OUTSIDE) ENGINE->adopt(stream);
+        return stream;
+    }
+    char both[PATH_MAX + 16];
+    int length = snprintf(both, sizeof both, "%s%c%s", mode, 0, path);
+    if (length >= (int)sizeof both) return errno = ENAMETOOLONG, NULL;
+    uint64_t stream = ENGINE->new_stream();
+    ENGINE->stream(stream, OPEN, both, (size_t)length);
+    return (FILE *)(uintptr_t)stream;
+}
+
+FILE *__wrap_fopen64(const char *path, const char *mode) { return __wrap_fopen(path, mode); }
+
+int __wrap_fclose(FILE *stream) {
+    return ENGINE && ENGINE->stream(number_of(stream), CLOSE, NULL, 0) ? 0 : __real_fclose(stream);
+}
+
+/* These have nothing to do where the engine buffers. */
+#define IDLE(type, name, parameters, arguments)  \
+    type __real_##name parameters;               \
+    type __wrap_##name parameters { return is_own(stream) || phase() != OUTSIDE ? (type)0 : __real_##name arguments; }
+IDLE(int, fflush, (FILE *stream), (stream))
+IDLE(int, setvbuf, (FILE *stream, char *buffer, int mode, size_t size), (stream, buffer, mode, size))
+IDLE(void, setbuf, (FILE *stream, char *buffer), (stream, buffer))
+IDLE(void, setlinebuf, (FILE *stream), (stream))
+
+int __real_ferror(FILE *stream);
+int __wrap_ferror(FILE *stream) { return is_own(stream) ? 0 : __real_ferror(stream); }

@@ -1,0 +1,228 @@
+//! The command line of a program that holds a C model.
+
+use std::ffi::{OsString, c_int};
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::ExitCode;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex, OnceLock};
+
+use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+
+use super::adapter::Interface;
+use super::compiler::NO_ENTRY;
+use super::recipe::{Recipe, Series};
+use super::spool;
+use crate::basics::error::Error;
+use crate::basics::settings::{Settings, require};
+use crate::basics::sync::lock;
+use crate::cli::app::{App, model_command};
+use crate::cli::commands::run::Verb;
+use crate::cli::commands::runnable::{Built, ModelKind};
+use crate::cli::failure::Failure;
+use crate::cli::options::flags::Flags;
+use crate::cli::options::later;
+use crate::cli::options::spelling::{find_flag, is_switch};
+use crate::machine::foreign::{Act, FIRST_OWN_STREAM, Handlers, Library, Request, Runner};
+
+/// Where a model with a `main` of its own gets the engine's flags.
+const FLAGS_VARIABLE: &str = "TICKWARP_FLAGS";
+
+const COMMANDS: [&str; 5] = ["run", "check", "calibrate", "doctor", "help"];
+
+/// A flag of these says how to run, and so overrides what the model asks for.
+const EXECUTOR_FLAGS: [&str; 7] =
+    ["workers", "sequential", "virtual-cores", "config", "record-profile", "queues", "controllers"];
+
+struct Front {
+    name: &'static str,
+    /// Those of [`FLAGS_VARIABLE`], or `None` if they do not parse.
+    flags: Option<Vec<OsString>>,
+    library: OnceLock<&'static Library>,
+    /// The command line that is being obeyed, and what the model has asked for, if anything.
+    current: Mutex<Option<(Arc<Series>, Option<Request>)>>,
+}
+
+static FRONT: OnceLock<Front> = OnceLock::new();
+
+/// `words` start with the program's path.
+pub(super) fn start(model: Vec<u8>, words: &[OsString]) -> Result<ExitCode, Error> {
+    let name = words.first().and_then(|path| Path::new(path).file_name()?.to_str()).unwrap_or("model");
+    let flags = std::env::var_os(FLAGS_VARIABLE).unwrap_or_default();
+    let flags =
+        flags.to_str().and_then(shlex::split).map(|flags| flags.into_iter().map(OsString::from).collect());
+    let front = FRONT.get_or_init(|| Front {
+        name: name.to_owned().leak(),
+        flags,
+        library: OnceLock::new(),
+        current: Mutex::new(None),
+    });
+    let library = Library::open(model, front)?;
+    front.library.get_or_init(|| library);
+    if let Some(code) = library.run_main(words) {
+        return Ok(ExitCode::from(code as u8));
+    }
+    let handlers = library.named_handlers().ok_or_else(|| Error::Unavailable(NO_ENTRY.into()))?;
+    let words = flag_parameters(&model_command(&front.kind(Interface::Of2016), Verb::Run), &words[1..]);
+    Ok(front.obey(handlers, None, words).0)
+}
+
+/// Spells each word that belongs to no flag, and all after `--`, as a `--parameter`.
+fn flag_parameters(command: &Command, typed: &[OsString]) -> Vec<OsString> {
+    let verb = typed.first().filter(|word| COMMANDS.iter().any(|command| word == command));
+    if verb.is_some_and(|verb| Verb::ALL.iter().all(|known| verb != known.name())) {
+        return typed.to_vec();
+    }
+    let (mut words, mut typed): (Vec<OsString>, _) =
+        (verb.into_iter().cloned().collect(), typed[verb.iter().len()..].iter());
+    let as_parameter =
+        |word: &OsString| ["--parameter=".as_ref(), word.as_os_str()].into_iter().collect::<OsString>();
+    while let Some(word) = typed.next() {
+        match word.to_str().unwrap_or_default() {
+            "--" => words.extend(typed.by_ref().map(as_parameter)),
+            text if text.len() > 1 && text.starts_with('-') && text.parse::<f64>().is_err() => {
+                let takes_value = text
+                    .strip_prefix("--")
+                    .and_then(|key| find_flag(command, key))
+                    .is_some_and(|flag| !is_switch(flag));
+                words.extend([word].into_iter().chain(takes_value.then(|| typed.next()).flatten()).cloned());
+            }
+            _ => words.push(as_parameter(word)),
+        }
+    }
+    words
+}
+
+fn add_flags_of_2016(command: Command) -> Command {
+    command
+        .about(
+            "A C model on tickwarp. Words that belong to no flag are its parameters, as in: --lps 64 ta 0.4",
+        )
+        .arg(
+            Arg::new("lps")
+                .long("lps")
+                .value_name("N")
+                .required(true)
+                .value_parser(value_parser!(u64))
+                .help("The number of LPs"),
+        )
+        .arg(
+            Arg::new("parameter")
+                .long("parameter")
+                .value_name("WORD")
+                .action(ArgAction::Append)
+                .allow_hyphen_values(true)
+                .value_parser(value_parser!(OsString))
+                .help("One such word; this is their key in a config file"),
+        )
+}
+
+fn build(matches: &ArgMatches, end: Option<f64>, _: u64) -> Result<Built, Failure> {
+    let (series, request) =
+        FRONT.get().and_then(|front| lock(&front.current).clone()).expect("a command line is being obeyed");
+    let flags = Flags::read(matches)?;
+    let saving = if flags.later.resume.is_some() { "resume" } else { "save" };
+    require(
+        !flags.later.is_saved_or_resumed(),
+        saving,
+        "a C model cannot be saved, since its globals and open files would be lost",
+    )?;
+    let lps = request
+        .map_or_else(|| matches.get_one::<u64>("lps").copied().unwrap_or_default(), |request| request.lps);
+    require((1..u32::MAX.into()).contains(&lps), "lps", "a model must have from 1 to 4294967294 LPs")?;
+    let parameters =
+        matches.try_get_many::<OsString>("parameter").ok().flatten().into_iter().flatten().cloned().collect();
+    let is_one_of_several = flags.run.replications.is_some() || later::is_given(matches, later::SWEEP);
+    let end = end.or(request.map(|request| request.end).filter(|&end| end != 0.0)).unwrap_or(f64::INFINITY);
+    Ok(Built {
+        model: Arc::new(Recipe { series, lps: lps as u32, parameters, is_one_of_several }),
+        end,
+        is_seeded: false,
+        bytes: 0,
+    })
+}
+
+impl Front {
+    fn kind(&self, interface: Interface) -> ModelKind {
+        let add_flags = match interface {
+            Interface::Of2016 => add_flags_of_2016,
+            Interface::Core3 => |command: Command| {
+                command.about("A C model on tickwarp. These flags go in the variable TICKWARP_FLAGS")
+            },
+        };
+        ModelKind { name: self.name, add_flags, build }
+    }
+
+    /// Also tells whether the model ran.
+    fn obey(&self, handlers: Handlers, request: Option<Request>, words: Vec<OsString>) -> (ExitCode, bool) {
+        let interface = request.map_or(Interface::Of2016, |_| Interface::Core3);
+        let (library, (globals, has_run, is_stopped, interrupt)) = (*self.library.wait(), Default::default());
+        let series =
+            Arc::new(Series { library, handlers, interface, globals, has_run, is_stopped, interrupt });
+        if lock(&self.current).replace((Arc::clone(&series), request)).is_some() {
+            Failure::Run(Error::Unavailable("RootsimRun was called while another run was going on".into()))
+                .report();
+            std::process::exit(1);
+        }
+        let code = App::of_one(self.kind(interface)).obey(words);
+        *lock(&self.current) = None;
+        (code, series.has_run.load(SeqCst))
+    }
+
+    fn has_flag(&self, name: &str) -> bool {
+        let is_it = |word: &OsString| {
+            word.to_str().and_then(|word| word.strip_prefix("--")?.split('=').next()) == Some(name)
+        };
+        self.flags.iter().flatten().any(is_it)
+    }
+}
+
+impl Runner for Front {
+    /// Many a `main` ignores what this returns, so a run that fails ends the process.
+    fn run(&self, request: Request) -> c_int {
+        let Some(mut words) = self.flags.clone() else {
+            Failure::Usage(format!("{FLAGS_VARIABLE} has a quote that is not closed, or is not UTF-8"))
+                .report();
+            std::process::exit(2);
+        };
+        let is_for_a_run =
+            words.first().is_none_or(|word| !COMMANDS[2..].iter().any(|command| word == command));
+        if words.is_empty() && request.is_silent {
+            words.push("--quiet".into());
+        }
+        if is_for_a_run && !EXECUTOR_FLAGS.iter().any(|flag| self.has_flag(flag)) {
+            if request.is_serial {
+                words.push("--sequential".into());
+            } else if (1..Settings::default().cores()).contains(&(request.threads as usize)) {
+                words.push(format!("--workers={}", request.threads).into());
+            }
+        }
+        match self.obey(request.handlers(), Some(request), words) {
+            (ExitCode::SUCCESS, true) => 0,
+            (code, _) => {
+                std::process::exit((0..=u8::MAX).find(|&number| code == number.into()).map_or(1, c_int::from))
+            }
+        }
+    }
+
+    fn stop(&self) {
+        if let Some((series, _)) = &*lock(&self.current) {
+            series.is_stopped.store(true, SeqCst);
+            lock(&series.interrupt).iter().for_each(|flag| flag.store(true, SeqCst));
+        }
+    }
+
+    fn stream(&self, stream: u64, act: Act, bytes: &[u8]) -> bool {
+        match (stream, act) {
+            (FIRST_OWN_STREAM.., _) => spool::act_on_file(stream, act, bytes).unwrap_or_else(|cause| {
+                Failure::Run(Error::System(format!("cannot write the output: {cause}"))).report();
+                std::process::exit(1)
+            }),
+            (spool::STANDARD_OUTPUT, Act::Write) if self.has_flag("json") => {
+                drop(io::stderr().write_all(bytes))
+            }
+            _ => return false,
+        }
+        true
+    }
+}

@@ -1,0 +1,35 @@
+//! C models that were written for ROOT-Sim. Only the `tickwarp` command is meant to use this.
+//!
+//! `tickwarp cc` links the model and the C in `c/` into a shared object, and appends that to a copy
+//! of the command. Such a copy loads the model, and runs it in place of its own commands.
+
+mod adapter;
+mod compiler;
+mod content;
+mod front;
+mod package;
+mod recipe;
+mod spool;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use clap::Command;
+
+use super::failure::Failure;
+
+/// For the help. [`take_over`] gets its arguments.
+pub fn cc_command() -> Command {
+    Command::new("cc").about("Build a C model that was written for ROOT-Sim; it takes the C compiler's flags")
+}
+
+/// Does all that the process is to do, if it holds a model or is asked to build one.
+pub fn take_over() -> Option<ExitCode> {
+    let words: Vec<OsString> = std::env::args_os().collect();
+    let done = match package::embedded() {
+        Some(model) => model.and_then(|model| front::start(model, &words)).map_err(Failure::from),
+        None if words.get(1).is_some_and(|word| word == "cc") => compiler::run(&words[2..]),
+        None => return None,
+    };
+    Some(done.unwrap_or_else(Failure::report))
+}

@@ -1,0 +1,126 @@
+//! What handlers write. It travels among the emitted lines, and is carried out as those commit.
+
+use std::collections::BTreeMap;
+use std::ffi::CString;
+use std::io::{self, Write};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use crate::engine::observer::OutputSink;
+use crate::machine::foreign::{Act, CFile, FIRST_OWN_STREAM};
+use crate::model::outcome::Output;
+
+/// The engine's own warnings about the model. Only the first shows.
+pub(super) const WARNINGS: u64 = 0;
+pub(super) const STANDARD_OUTPUT: u64 = 1;
+const STANDARD_ERROR: u64 = 2;
+
+const ACTS: [Act; 3] = [Act::Write, Act::Open, Act::Close];
+
+/// The files that handlers have opened, with their paths. The model's `main` may use them after the run.
+static FILES: Mutex<BTreeMap<u64, (CFile, String)>> = Mutex::new(BTreeMap::new());
+
+fn files() -> MutexGuard<'static, BTreeMap<u64, (CFile, String)>> {
+    FILES.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Each byte becomes a letter, since a file may hold any.
+pub(super) fn pack(stream: u64, act: Act, bytes: &[u8]) -> String {
+    let mut record = format!("{}{stream}:", act as u32);
+    record.extend(bytes.iter().copied().map(char::from));
+    record
+}
+
+fn unpack(record: &str) -> Option<(u64, Act, Vec<u8>)> {
+    let (head, letters) = record.split_once(':')?;
+    let (act, stream) = head.split_at_checked(1)?;
+    Some((
+        stream.parse().ok()?,
+        *ACTS.get(act.parse::<usize>().ok()?)?,
+        letters.chars().map(|letter| letter as u8).collect(),
+    ))
+}
+
+/// What `records` put on standard output and standard error.
+pub(super) fn printed(records: &[String]) -> String {
+    let is_printed = |(stream, act, _): &(u64, Act, Vec<u8>)| {
+        [STANDARD_OUTPUT, STANDARD_ERROR].contains(stream) && *act == Act::Write
+    };
+    let bytes: Vec<u8> = records
+        .iter()
+        .filter_map(|record| unpack(record))
+        .filter(is_printed)
+        .flat_map(|(.., bytes)| bytes)
+        .collect();
+    String::from_utf8_lossy(&bytes).into_owned()
+}
+
+fn failed(path: &str) -> impl Fn(io::Error) -> io::Error {
+    move |cause| io::Error::new(cause.kind(), format!("{path}: {cause}"))
+}
+
+/// For a stream that a handler has opened.
+pub(super) fn act_on_file(stream: u64, act: Act, bytes: &[u8]) -> io::Result<()> {
+    let closed = || io::Error::other("the model used a file that it had closed");
+    match act {
+        Act::Open => {
+            let mut parts = bytes.split(|&byte| byte == 0);
+            let [mode, path] =
+                [(); 2].map(|()| CString::new(parts.next().unwrap_or_default()).unwrap_or_default());
+            let name = path.to_string_lossy().into_owned();
+            let file = CFile::open(&path, &mode).map_err(failed(&name))?;
+            let old = files().insert(stream, (file, name));
+            old.map_or(Ok(()), |(file, path)| file.close().map_err(failed(&path)))
+        }
+        Act::Write => {
+            files().get(&stream).map_or(Err(closed()), |(file, path)| file.write(bytes).map_err(failed(path)))
+        }
+        Act::Close => {
+            files().remove(&stream).map_or(Err(closed()), |(file, path)| file.close().map_err(failed(&path)))
+        }
+    }
+}
+
+pub(super) fn flush_files() -> io::Result<()> {
+    files().values().try_for_each(|(file, path)| file.flush().map_err(failed(path)))
+}
+
+pub(super) struct Spool {
+    lines: Option<OutputSink>,
+    /// What has been printed since the last line's end, and by whom.
+    unfinished: Vec<u8>,
+    origin: (f64, usize),
+    has_warned: bool,
+}
+
+impl Spool {
+    /// Standard output goes to `lines`.
+    pub fn new(lines: Option<OutputSink>) -> Self {
+        Self { lines, unfinished: Vec::new(), origin: (0.0, 0), has_warned: false }
+    }
+
+    pub fn take(&mut self, Output { time, lp, text }: &Output) -> io::Result<()> {
+        let (stream, act, bytes) = unpack(text).ok_or(io::ErrorKind::InvalidData)?;
+        self.origin = (*time, *lp);
+        match (stream, act) {
+            (FIRST_OWN_STREAM.., _) => act_on_file(stream, act, &bytes),
+            (_, Act::Open | Act::Close) => Ok(()),
+            (WARNINGS, _) if std::mem::replace(&mut self.has_warned, true) => Ok(()),
+            (WARNINGS | STANDARD_ERROR, _) => io::stderr().write_all(&bytes),
+            (STANDARD_OUTPUT, _) => bytes.split_inclusive(|&byte| byte == b'\n').try_for_each(|piece| {
+                self.unfinished.extend_from_slice(piece);
+                self.unfinished.pop_if(|byte| *byte == b'\n').map_or(Ok(()), |_| self.end_line())
+            }),
+            _ => CFile::write_to_adopted(stream, &bytes),
+        }
+    }
+
+    fn end_line(&mut self) -> io::Result<()> {
+        let ((time, lp), text) = (self.origin, String::from_utf8_lossy(&self.unfinished).into_owned());
+        self.unfinished.clear();
+        self.lines.as_mut().map_or(Ok(()), |sink| sink(&Output { time, lp, text }))
+    }
+
+    pub fn finish(&mut self) -> io::Result<()> {
+        if self.unfinished.is_empty() { Ok(()) } else { self.end_line() }.and(flush_files())
+    }
+}

@@ -1,0 +1,168 @@
+//! An LP's heap as a value that can be cloned, sent and dropped like any state.
+//!
+//! Its blocks have addresses, so only one of an LP's values at a time can be *at home*, where C can
+//! use it. The others are images. A handler moves its value in if it is not there yet.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Mutex, PoisonError};
+
+use serde::ser::SerializeTuple;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use super::blocks::{Heap, Image, Misuse};
+use super::outline;
+use super::regions::OF_LPS;
+use crate::basics::digest::UNHASHED;
+use crate::basics::error::Error;
+use crate::machine::task::abort_run;
+
+/// Set in `Home::tenant` while a handler runs. One that is cut off leaves it set, and a heap that means nothing.
+const IN_USE: u64 = 1 << 63;
+
+static NEXT_TICKET: AtomicU64 = AtomicU64::new(1);
+
+/// Earlier tickets are those of an earlier run, whose homes are gone.
+static FIRST_TICKET: AtomicU64 = AtomicU64::new(1);
+
+/// The images of values that had to make way, by ticket. Only `check` runs several values of one LP.
+static EVICTED: Mutex<BTreeMap<u64, Vec<u8>>> = Mutex::new(BTreeMap::new());
+
+fn with_evicted<R>(action: impl FnOnce(&mut BTreeMap<u64, Vec<u8>>) -> R) -> R {
+    action(&mut EVICTED.lock().unwrap_or_else(PoisonError::into_inner))
+}
+
+/// Invariant, which the engine keeps: of an LP's values that have moved in, one thread at a time uses any,
+/// and none is used while a handler has another.
+pub(crate) struct LpMemory {
+    lp: u32,
+    /// 0 until it moves in. From then on `image` is empty.
+    ticket: u64,
+    image: Vec<u8>,
+}
+
+/// Gives each of `lps` LPs an empty home. No run may be going on.
+pub(super) fn lay_out(lps: usize) -> bool {
+    FIRST_TICKET.store(NEXT_TICKET.load(Relaxed), Relaxed);
+    with_evicted(BTreeMap::clear);
+    // SAFETY: no value with an earlier ticket will look for its home.
+    unsafe { OF_LPS.lay_out(lps) }
+}
+
+impl LpMemory {
+    pub fn empty(lp: u32) -> Self {
+        Self { lp, ticket: 0, image: Vec::new() }
+    }
+
+    /// Its home, if it is there.
+    #[inline]
+    fn heap(&self) -> Option<Heap> {
+        // SAFETY: the type's invariant. No caller keeps the result.
+        let heap = (self.ticket >= FIRST_TICKET.load(Relaxed))
+            .then(|| unsafe { Heap::of(&OF_LPS, self.lp as usize) })?;
+        (heap.home.tenant & !IN_USE == self.ticket).then_some(heap)
+    }
+
+    /// For the length of a handler, which ends with [`leave`].
+    #[inline]
+    pub(super) fn enter(&mut self) -> Result<Heap, Misuse> {
+        let heap = self.heap().map_or_else(|| self.move_in(), Ok)?;
+        heap.home.tenant |= IN_USE;
+        Ok(heap)
+    }
+
+    #[inline(never)]
+    fn move_in(&mut self) -> Result<Heap, Misuse> {
+        if self.ticket != 0 {
+            self.image = with_evicted(|evicted| evicted.remove(&self.ticket)).unwrap_or_default();
+            self.ticket = 0;
+        }
+        // SAFETY: the type's invariant.
+        let mut heap = unsafe { Heap::of(&OF_LPS, self.lp as usize) };
+        if (1..IN_USE).contains(&heap.home.tenant) {
+            let mut image = Vec::new();
+            heap.copy_to(&mut image);
+            with_evicted(|evicted| evicted.insert(std::mem::take(&mut heap.home.tenant), image));
+        }
+        heap.restore(&self.image)?;
+        (self.ticket, self.image) = (NEXT_TICKET.fetch_add(1, Relaxed), Vec::new());
+        heap.home.tenant = self.ticket;
+        Ok(heap)
+    }
+
+    fn copy_to(&self, image: &mut Vec<u8>) {
+        match self.heap() {
+            Some(heap) => heap.copy_to(image),
+            None if self.ticket == 0 => image.clone_from(&self.image),
+            None => *image = with_evicted(|evicted| evicted.get(&self.ticket).cloned()).unwrap_or_default(),
+        }
+    }
+}
+
+#[inline]
+pub(super) fn leave(heap: &mut Heap) {
+    heap.home.tenant &= !IN_USE;
+}
+
+impl Clone for LpMemory {
+    fn clone(&self) -> Self {
+        let mut copy = Self::empty(self.lp);
+        self.copy_to(&mut copy.image);
+        copy
+    }
+
+    fn clone_from(&mut self, source: &Self) {
+        if self.ticket == 0 {
+            self.lp = source.lp;
+            source.copy_to(&mut self.image);
+        } else if let Some(mut heap) = self.heap().filter(|_| (source.lp, source.ticket) == (self.lp, 0)) {
+            heap.restore(&source.image).unwrap_or_else(|misuse| {
+                abort_run(Error::System(format!("cannot restore the heap of LP {}: {misuse:?}", self.lp)))
+            });
+            leave(&mut heap);
+        } else {
+            *self = source.clone();
+        }
+    }
+}
+
+impl Drop for LpMemory {
+    fn drop(&mut self) {
+        if let Some(mut heap) = self.heap() {
+            heap.home.tenant = 0;
+            heap.clear();
+        } else if self.ticket != 0 {
+            with_evicted(|evicted| evicted.remove(&self.ticket));
+        }
+    }
+}
+
+/// The digest and JSON see only the outline, which has no address in it.
+impl Serialize for LpMemory {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        struct Unhashed<'a>(u32, &'a [u8]);
+        impl Serialize for Unhashed<'_> {
+            fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+                out.serialize_newtype_struct(UNHASHED, &(self.0, self.1))
+            }
+        }
+        let copy = self.clone();
+        let outline =
+            Image::parse(&OF_LPS, self.lp as usize, &copy.image).map_or(0, |image| outline::of(&image));
+        if out.is_human_readable() {
+            return out.collect_str(&format_args!("{outline:016x}"));
+        }
+        let mut parts = out.serialize_tuple(2)?;
+        parts.serialize_element(&outline)?;
+        parts.serialize_element(&Unhashed(self.lp, &copy.image))?;
+        parts.end()
+    }
+}
+
+impl<'de> Deserialize<'de> for LpMemory {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        let (_, (lp, image)) = <(u64, (u32, Vec<u8>))>::deserialize(input)?;
+        Ok(Self { lp, ticket: 0, image })
+    }
+}

@@ -1,0 +1,55 @@
+//! A hash of a heap that does not depend on where its blocks lie.
+//!
+//! Blocks are numbered as they are found from the state, breadth first. An aligned word that points
+//! into one counts as that number and an offset. Blocks that are not found count in any order.
+
+#![forbid(unsafe_code)]
+
+use super::blocks::Image;
+use super::library::is_incidental;
+use crate::basics::digest;
+
+const UNSEEN: usize = usize::MAX;
+
+struct Walk<'a> {
+    blocks: Vec<(usize, &'a [u8])>,
+    /// By block, and the other way round.
+    numbers: Vec<usize>,
+    found: Vec<usize>,
+    is_finding: bool,
+}
+
+impl Walk<'_> {
+    /// 0 and the word, unless it is a pointer.
+    fn meaning(&mut self, word: usize) -> (usize, usize) {
+        let block = self.blocks.partition_point(|&(start, _)| start <= word).checked_sub(1);
+        let Some(block) = block.filter(|&block| word - self.blocks[block].0 <= self.blocks[block].1.len())
+        else {
+            return if is_incidental(word) { (1, 0) } else { (0, word) };
+        };
+        if self.numbers[block] == UNSEEN && self.is_finding {
+            self.numbers[block] = self.found.len();
+            self.found.push(block);
+        }
+        (self.numbers[block].saturating_add(2), word - self.blocks[block].0)
+    }
+
+    fn hash(&mut self, block: usize) -> u64 {
+        let (words, tail) = self.blocks[block].1.as_chunks();
+        let words: Vec<(usize, usize)> =
+            words.iter().map(|word| self.meaning(usize::from_ne_bytes(*word))).collect();
+        digest::of(&(words, tail))
+    }
+}
+
+pub(super) fn of(image: &Image) -> u64 {
+    let blocks: Vec<(usize, &[u8])> = image.blocks().collect();
+    let mut walk = Walk { numbers: vec![UNSEEN; blocks.len()], blocks, found: Vec::new(), is_finding: true };
+    let (root, mut hashes) = (walk.meaning(image.books.root), Vec::new());
+    while let Some(&block) = walk.found.get(hashes.len()) {
+        hashes.push(walk.hash(block));
+    }
+    walk.is_finding = false;
+    let unseen: Vec<usize> = (0..walk.blocks.len()).filter(|&block| walk.numbers[block] == UNSEEN).collect();
+    digest::of(&(root, hashes, unseen.into_iter().map(|block| walk.hash(block)).fold(0, u64::wrapping_add)))
+}
