@@ -90,6 +90,11 @@ pub trait Model: Sized + Send + Sync + 'static {
     fn lp_name(_model: &Self, _lp: usize) -> Option<String> {
         None
     }
+
+    /// For the engine's own models: an event of this LP is about to run.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn prefetch_beyond_state(_lp: u32) {}
 }
 
 /// A panic here must not hide the error that wants the name.

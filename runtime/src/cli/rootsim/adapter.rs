@@ -310,14 +310,19 @@ impl Model for CModel {
             if state.marks.awaited == 0 {
                 cx.stop();
             }
-        } else if self.call(state, (event.kind, event.bytes()), true, cx) {
+        } else if self.call(state, (event.kind(), event.bytes()), true, cx) {
             cx.send(0, 0.0, Content::NOTICE);
         }
     }
 
     #[inline]
     fn priority(event: &Content) -> i8 {
-        event.priority
+        event.priority()
+    }
+
+    #[inline(always)]
+    fn prefetch_beyond_state(lp: u32) {
+        LpMemory::prefetch(lp);
     }
 }
 

@@ -4,47 +4,65 @@ use serde::ser::SerializeMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// With these, an event fills one cache line.
-const INLINE_BYTES: usize = 22;
+const INLINE_BYTES: usize = 16;
+
+#[derive(Clone)]
+#[repr(align(8))]
+struct Words([[u8; 8]; 2]);
 
 #[derive(Clone)]
 enum Bytes {
-    Inline(u8, [u8; INLINE_BYTES]),
+    Inline(Words),
     Boxed(Box<[u8]>),
 }
 
+/// It is built and moved in whole words. A wide load of narrow stores would stall, at more than an event's cost.
 #[derive(Clone)]
 pub(super) struct Content {
-    pub kind: u32,
-    pub priority: i8,
+    /// The type, the priority from bit 32, and the length of inline bytes from bit 40.
+    head: u64,
     bytes: Bytes,
+}
+
+#[inline(always)]
+fn word_of(bytes: &[u8]) -> [u8; 8] {
+    let gather = || bytes.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte)).to_le_bytes();
+    bytes.first_chunk().copied().unwrap_or_else(gather)
 }
 
 impl Content {
     /// Tells LP 0 that its sender is ready for the run to end. No model's event has this priority.
-    pub const NOTICE: Self = Self { kind: 0, priority: i8::MAX, bytes: Bytes::Inline(0, [0; INLINE_BYTES]) };
+    pub const NOTICE: Self = Self { head: (i8::MAX as u64) << 32, bytes: Bytes::Inline(Words([[0; 8]; 2])) };
+
+    #[inline(always)]
+    pub fn new(kind: u32, priority: i8, given: &[u8]) -> Self {
+        let head = u64::from(kind) | u64::from(priority as u8) << 32;
+        if given.len() > INLINE_BYTES {
+            return Self { head, bytes: Bytes::Boxed(given.into()) };
+        }
+        let words = Words([given, given.get(8..).unwrap_or_default()].map(word_of));
+        Self { head: head | (given.len() as u64) << 40, bytes: Bytes::Inline(words) }
+    }
 
     #[inline]
-    pub fn new(kind: u32, priority: i8, given: &[u8]) -> Self {
-        let mut inline = [0; INLINE_BYTES];
-        let bytes = match inline.get_mut(..given.len()) {
-            Some(room) => {
-                room.copy_from_slice(given);
-                Bytes::Inline(given.len() as u8, inline)
-            }
-            None => Bytes::Boxed(given.into()),
-        };
-        Self { kind, priority, bytes }
+    pub fn kind(&self) -> u32 {
+        self.head as u32
+    }
+
+    #[inline]
+    pub fn priority(&self) -> i8 {
+        (self.head >> 32) as i8
     }
 
     #[inline]
     pub fn is_notice(&self) -> bool {
-        self.priority == i8::MAX
+        self.priority() == i8::MAX
     }
 
     #[inline]
     pub fn bytes(&self) -> &[u8] {
         match &self.bytes {
-            Bytes::Inline(length, bytes) => &bytes[..usize::from(*length)],
+            Bytes::Inline(Words(words)) => &words.as_flattened()[..(self.head >> 40) as usize],
             Bytes::Boxed(bytes) => bytes,
         }
     }
@@ -54,10 +72,10 @@ impl Content {
 impl Serialize for Content {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         if !out.is_human_readable() {
-            return (self.kind, self.priority, self.bytes()).serialize(out);
+            return (self.kind(), self.priority(), self.bytes()).serialize(out);
         }
         let mut map = out.serialize_map(Some(1))?;
-        let name = if self.is_notice() { "ready to end".into() } else { format!("type {}", self.kind) };
+        let name = if self.is_notice() { "ready to end".into() } else { format!("type {}", self.kind()) };
         map.serialize_entry(&name, self.bytes())?;
         map.end()
     }

@@ -84,6 +84,7 @@ impl<M: Model, F: FnMut(&mut Queue<M::Event>, &mut Context<M>) -> bool> Sequel<M
             let event = queue.next();
             if let Some(upcoming) = queue.upcoming(8) {
                 prefetch(cores.as_ptr().wrapping_add(place::<SHARD>(upcoming)));
+                M::prefetch_beyond_state(upcoming.to);
             }
             let core = &mut cores[place::<SHARD>(&event.header)];
             let Header { sender, order, to, attempt, .. } = event.header;

@@ -213,6 +213,9 @@ impl<M: Model> Store<M> {
     fn prefetch(&self) {
         if let Some(upcoming) = self.queue.upcoming(PREFETCH_DISTANCE) {
             self.table.prefetch(upcoming.to);
+            if !self.is_renumbered {
+                M::prefetch_beyond_state(upcoming.to);
+            }
         }
     }
 

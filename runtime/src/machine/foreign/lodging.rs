@@ -13,9 +13,10 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::blocks::{Heap, Image, Misuse};
 use super::outline;
-use super::regions::OF_LPS;
+use super::regions::{OF_LPS, at};
 use crate::basics::digest::UNHASHED;
 use crate::basics::error::Error;
+use crate::machine::hints::prefetch_whole;
 use crate::machine::task::abort_run;
 
 /// Set in `Home::tenant` while a handler runs. One that is cut off leaves it set, and a heap that means nothing.
@@ -53,6 +54,12 @@ pub(super) fn lay_out(lps: usize) -> bool {
 impl LpMemory {
     pub fn empty(lp: u32) -> Self {
         Self { lp, ticket: 0, image: Vec::new() }
+    }
+
+    /// Starts fetching the LP's records and its first small block.
+    #[inline(always)]
+    pub fn prefetch(lp: u32) {
+        prefetch_whole(at(OF_LPS.slot(lp as usize, 0).start).cast::<[u8; 128]>());
     }
 
     /// Its home, if it is there.

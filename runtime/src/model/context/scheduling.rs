@@ -25,14 +25,14 @@ impl<M: Model> Context<M> {
     /// Schedules `event` for the LP `to` at exactly `time`, which a delay can miss by rounding.
     ///
     /// A time before now fails the run if this event commits.
-    #[inline]
+    #[inline(always)]
     pub fn send_at(&mut self, to: usize, time: f64, event: M::Event) {
         let (delay, lookahead) = (time - self.now, self.rules.lookahead);
-        if time >= self.now + lookahead {
+        if time >= self.now {
+            let is_far = time >= self.now + lookahead;
+            let delay = if is_far { delay.max(lookahead) } else { delay.min(lookahead.next_down()) };
             // Adding zero turns -0.0, whose bits would sort last, into 0.0.
-            self.schedule(to, time + 0.0, delay.max(lookahead), event);
-        } else if time >= self.now {
-            self.schedule(to, time + 0.0, delay.min(lookahead.next_down()), event);
+            self.schedule(to, time + 0.0, delay, event);
         } else {
             let visit = self.visit_platform();
             drop(event);
