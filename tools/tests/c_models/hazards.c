@@ -1,0 +1,77 @@
+/* LP 1 does something bad at time 2, unless LP 0's slow event has spared it at time 1. */
+#include <ROOT-Sim.h>
+
+#include <assert.h>
+#include <unistd.h>
+
+enum { SLOW = 1, SPARE, DARE };
+
+struct state {
+    bool is_spared;
+    int zero;
+    long *nowhere, *block, sum;
+};
+
+static const char *hazard;
+static bool spares;
+static long *of_lp_0;
+long tally;
+
+static long recurse(volatile long depth) { return depth < 0 ? 0 : recurse(depth + 1) * 3 + depth; }
+
+static bool is(const char *name) { return strcmp(hazard, name) == 0; }
+
+__attribute__((noinline)) static void dare(struct state *state, simtime_t now) {
+    printf("daring %s\n", hazard);
+    if (is("abort")) abort();
+    if (is("exit")) exit(3);
+    assert(!is("assert"));
+    if (is("read")) state->sum += *state->nowhere;
+    if (is("write")) state->nowhere[1] = 1;
+    if (is("strlen")) state->sum += strlen((char *)state->nowhere);
+    if (is("print")) printf("%s!", (char *)state->nowhere);
+    if (is("divide")) state->sum = 7 / state->zero;
+    if (is("trap")) __builtin_trap();
+    if (is("recurse")) state->sum = recurse(0);
+    if (is("loop")) for (volatile long *sum = &state->sum;;) ++*sum;
+    if (is("hoard")) for (;;) state->nowhere = malloc(1000), state->nowhere[0] = (long)state->block, state->block = state->nowhere, Random();
+    if (is("huge")) state->block = malloc((size_t)1 << 45);
+    if (is("twice")) free(state->block), free(*(long *volatile *)&state->block);
+    if (is("theirs")) free(of_lp_0);
+    if (is("content")) ScheduleNewEvent(0, now, SPARE, state->nowhere, 100000);
+    if (is("past")) ScheduleNewEvent(0, now - 1, SPARE, NULL, 0);
+    if (is("nobody")) ScheduleNewEvent(2, now, SPARE, NULL, 0);
+    if (is("error")) rootsim_error(true, "gave up at %g\n", now);
+    if (is("descriptor")) state->sum = write(7, "x", 1);
+    if (is("stop")) RootsimStop();
+    if (is("global")) tally++;
+    if (is("pointer")) ScheduleNewEvent(0, now, SPARE, &state->block, sizeof state->block);
+}
+
+void ProcessEvent(unsigned me, simtime_t now, int type, void *content, unsigned size, struct state *state) {
+    switch (type) {
+    case INIT:
+        hazard = GetParameterString(content, "hazard");
+        spares = IsParameterPresent(content, "spared");
+        SetState(state = calloc(1, sizeof *state));
+        state->block = malloc(40);
+        state->nowhere = (long *)64;
+        if (me == 0 && is("theirs")) of_lp_0 = state->block;
+        if (me == 1 && IsParameterPresent(content, "at_once")) dare(state, now);
+        ScheduleNewEvent(me, me ? 2 : 0.5, me ? DARE : SLOW, NULL, 0);
+        break;
+    case SLOW:
+        for (int nap = 0; spares && nap < 20; nap++) usleep(2000);
+        if (spares) ScheduleNewEvent(1, 1, SPARE, NULL, 0);
+        break;
+    case SPARE:
+        state->is_spared = true;
+        break;
+    case DARE:
+        if (!state->is_spared) dare(state, now);
+        if (now < 3) ScheduleNewEvent(me, 3, SPARE, NULL, 0);
+        printf("done with %ld\n", state->sum);
+    }
+}
+
+bool OnGVT(unsigned me, void *state) { return false; }
