@@ -44,6 +44,8 @@ struct Extra {
 
 unsafe extern "C" {
     static mut tickwarp_hook: Option<Hook>;
+    /// The floating-point modes of the process.
+    static mut tickwarp_modes: u64;
 }
 
 /// What saves the vector registers in an interrupt, and whether this CPU has it.
@@ -52,8 +54,11 @@ pub fn vector_saving() -> (&'static str, bool) {
 }
 
 pub unsafe fn install(hook: Hook) -> Option<usize> {
-    // SAFETY: the caller rules out any other access to the hook.
-    unsafe { tickwarp_hook = Some(hook) };
+    // SAFETY: the caller rules out any other access to these two, and the instruction only reads a register.
+    unsafe {
+        tickwarp_hook = Some(hook);
+        asm!("mrs {}, fpcr", out(reg) tickwarp_modes, options(nomem, nostack, preserves_flags));
+    }
     Some(LARGEST_FRAME + 16)
 }
 

@@ -21,6 +21,9 @@
         .globl tickwarp_hook
         .hidden tickwarp_hook
 tickwarp_hook: .quad 0
+        .globl tickwarp_modes
+        .hidden tickwarp_modes
+tickwarp_modes: .quad 0
 
         .text
         .globl tickwarp_trampoline, tickwarp_trampoline_end
@@ -30,7 +33,9 @@ tickwarp_trampoline:
         .cfi_startproc
         .cfi_undefined x30
         /* Whatever runs next expects the floating-point modes of a function entry. */
-        msr fpcr, xzr
+        adrp x9, tickwarp_modes
+        ldr x9, [x9, :lo12:tickwarp_modes]
+        msr fpcr, x9
         mov x29, xzr
         adrp x9, tickwarp_hook
         ldr x9, [x9, :lo12:tickwarp_hook]

@@ -21,6 +21,8 @@ struct Setup {
     area_size: u64,
     components: u64,
     compacted: u64,
+    /// The floating-point modes of the process: MXCSR, and the x87 control word.
+    modes: [u32; 2],
 }
 
 unsafe extern "C" {
@@ -42,7 +44,9 @@ pub unsafe fn install(hook: Hook) -> Option<usize> {
     unsafe {
         let area_size = u64::from(__cpuid_count(0xd, 0).ebx);
         let compacted = u64::from(is_x86_feature_detected!("xsavec"));
-        tickwarp_setup = Setup { hook, area_size, components: _xgetbv(0) & !PKRU, compacted };
+        let mut modes = [0u32; 2];
+        asm!("stmxcsr [{0}]", "fnstcw [{0} + 4]", in(reg) &raw mut modes, options(nostack, preserves_flags));
+        tickwarp_setup = Setup { hook, area_size, components: _xgetbv(0) & !PKRU, compacted, modes };
         Some(RED_ZONE + 256 + area_size as usize)
     }
 }
@@ -84,6 +88,11 @@ pub unsafe fn jump(context: *mut ucontext_t, address: usize, stack: usize) {
     let registers = unsafe { &mut (*context).uc_mcontext.gregs };
     (registers[REG_RSP as usize], registers[REG_RIP as usize]) = (stack as i64, address as i64);
     registers[REG_EFL as usize] &= !DIRECTION_FLAG;
+    // SAFETY: the context points to its own floating-point state, if it has one.
+    if let Some(x87) = unsafe { (*context).uc_mcontext.fpregs.as_mut() } {
+        // What the frames left on the x87 stack would fill it in the end, and turn later results into NaN.
+        (x87.ftw, x87.swd) = (0, 0);
+    }
 }
 
 /// Starts fetching a cache line.

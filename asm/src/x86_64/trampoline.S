@@ -30,10 +30,8 @@ hook:       .quad 0
 area_size:  .quad 0
 components: .quad 0
 compacted:  .quad 0
-
-        .section .rodata
-        .p2align 2
-default_mxcsr: .long 0x1f80
+usual_mxcsr: .long 0
+usual_x87:  .long 0
 
         .text
         .globl tickwarp_trampoline, tickwarp_trampoline_end
@@ -66,7 +64,8 @@ tickwarp_trampoline:
 
         /* Whatever runs next expects the floating-point state of a function entry. */
 2:      fninit
-        ldmxcsr [rip + default_mxcsr]
+        fldcw [rip + usual_x87]
+        ldmxcsr [rip + usual_mxcsr]
         test al, 4
         jz 3f
         vzeroupper

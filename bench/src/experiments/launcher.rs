@@ -1,39 +1,53 @@
 //! Turning a run into a process, and its output into a record.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
 use tickwarp::Error;
 
-use super::options::Peers;
-use super::run::{Hold, Run};
+use super::options::Options;
+use super::run::{C_CORRECTNESS, C_PCS, C_PHOLD, Hold, Run};
 use super::{child, floor};
 
 pub struct Launcher {
     own: PathBuf,
-    floor: Option<PathBuf>,
-    root_sim: Option<PathBuf>,
-    ross: Option<PathBuf>,
+    /// By [`Run::given_program`].
+    given: BTreeMap<&'static str, PathBuf>,
     /// Where children run, since peers leave files behind.
     scratch: TempDir,
 }
 
 impl Launcher {
     /// Tries each outside program on a tiny run, so that a wrong one is refused at once.
-    pub fn new(peers: &Peers) -> Result<Self, Error> {
+    pub fn new(Options { peers, programs, .. }: &Options) -> Result<Self, Error> {
         let system = |cause: std::io::Error| Error::System(format!("cannot prepare the runs: {cause}"));
-        let find = |flag: &str, path: &Option<PathBuf>| {
-            let missing = |path: &Path, cause| Error::setting(flag, format!("{}: {cause}", path.display()));
-            path.as_deref().map(|path| path.canonicalize().map_err(|cause| missing(path, cause))).transpose()
+        let paths = [
+            ("FLOOR", "floor", peers.floor.as_ref()),
+            ("ROOT-SIM", "root-sim", peers.root_sim.as_ref()),
+            ("ROSS", "ross", peers.ross.as_ref()),
+            (C_PCS, "pcs", programs.pcs.as_ref()),
+            (C_PHOLD[0], "phold", programs.phold.first()),
+            (C_PHOLD[1], "phold", programs.phold.get(1)),
+            (C_CORRECTNESS[0], "correctness", programs.correctness.first()),
+            (C_CORRECTNESS[1], "correctness", programs.correctness.get(1)),
+        ];
+        let find = |(name, flag, path): (&'static str, &str, Option<&PathBuf>)| {
+            let missing = |cause| {
+                Error::setting(
+                    flag,
+                    format!("{}: {cause}", path.map_or(Path::new(""), |path| path).display()),
+                )
+            };
+            Some(path?.canonicalize().map(|path| (name, path)).map_err(missing))
         };
         let launcher = Self {
             own: std::env::current_exe().map_err(system)?,
-            floor: find("floor", &peers.floor)?,
-            root_sim: find("root-sim", &peers.root_sim)?,
-            ross: find("ross", &peers.ross)?,
+            given: paths.into_iter().filter_map(find).collect::<Result<_, _>>()?,
             scratch: tempfile::tempdir().map_err(system)?,
         };
         let tiny = Hold { lps: 256, population: 16, end: 2.0 };
@@ -52,26 +66,21 @@ impl Launcher {
     /// The run's JSON, or as much of it as a peer gives, with `peak_rss_bytes` added.
     pub fn launch(&self, run: &Run, seed: u32) -> Result<Value, String> {
         let command = self.command(run, seed);
-        let program = command.get_program().to_owned();
+        let (program, start) = (command.get_program().to_owned(), Instant::now());
         let ended =
             if run.is_beside_a_loop() { beside_a_loop(|| child::run(command)) } else { child::run(command) };
         let ended = ended.map_err(|cause| format!("cannot start {}: {cause}", program.display()))?;
         if !ended.status.success() {
             return Err(format!("ended with {}\n{}", ended.status, ended.err).trim_end().to_owned());
         }
-        let mut record = parse(run, &ended.out)?;
+        let mut record = parse(run, &ended.out, start.elapsed())?;
         record["peak_rss_bytes"] = ended.peak_rss_bytes.into();
         Ok(record)
     }
 
     fn command(&self, run: &Run, seed: u32) -> Command {
-        let outside = match run {
-            Run::Own { .. } => &None,
-            Run::Floor(_) => &self.floor,
-            Run::RootSim(_) => &self.root_sim,
-            Run::Ross(_) => &self.ross,
-        };
-        let program = outside.as_ref().unwrap_or(&self.own);
+        let outside = run.given_program().and_then(|name| self.given.get(name));
+        let program = outside.unwrap_or(&self.own);
         let mut command = Command::new(if run.needs_mpirun() { Path::new("mpirun") } else { program });
         if run.needs_mpirun() {
             command.args(["-np", "2"]).arg(program);
@@ -79,7 +88,7 @@ impl Launcher {
         if matches!(run, Run::Floor(_)) && outside.is_none() {
             command.args(["experiment", floor::NAME]);
         }
-        command.args((run.arguments() + &run.seeding(seed)).split(' ')).current_dir(&self.scratch);
+        command.args((run.arguments() + &run.seeding(seed)).split_whitespace()).current_dir(&self.scratch);
         command
     }
 }
@@ -92,11 +101,12 @@ fn beside_a_loop<R>(action: impl FnOnce() -> R) -> R {
     action()
 }
 
-fn parse(run: &Run, out: &str) -> Result<Value, String> {
+fn parse(run: &Run, out: &str, time: Duration) -> Result<Value, String> {
     let (line, expected) = match run {
         Run::Own { .. } => {
             return serde_json::from_str(out).ok().filter(Value::is_object).ok_or("printed no JSON".into());
         }
+        Run::Whole(_) => return Ok(json!({ "wall_seconds": time.as_secs_f64() })),
         Run::Floor(_) | Run::RootSim(_) => {
             (out.lines().next_back(), "a last line that ends with events a second")
         }

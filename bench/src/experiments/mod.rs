@@ -59,7 +59,7 @@ pub fn run(matches: &ArgMatches) -> Result<(), Error> {
     if options.common.list {
         return print(&markdown::listing(&tables));
     }
-    let launcher = Launcher::new(&options.peers)?;
+    let launcher = Launcher::new(&options)?;
     let folder = Folder::open(study.name, &options, &tables)?;
     let readings = Readings::take(&tables, options.repeats, &launcher);
     // Neither a full disk nor a closed pipe may cost the other copy of the figures.

@@ -16,6 +16,7 @@ pub enum Choice {
     None,
     Cores,
     Peers,
+    Programs,
 }
 
 #[derive(Args, Debug)]
@@ -63,6 +64,20 @@ pub struct Peers {
     pub mpi: bool,
 }
 
+/// ROOT-Sim's own models, built by the user. Each is left out if it is not given.
+#[derive(Args, Debug, Default)]
+pub struct Programs {
+    /// The PHOLD of ROOT-Sim/core, built by `tickwarp cc` and then with ROOT-Sim
+    #[arg(long, num_args = 2, value_names = ["OURS", "THEIRS"])]
+    pub phold: Vec<PathBuf>,
+    /// Its correctness model for 2 threads, likewise
+    #[arg(long, num_args = 2, value_names = ["OURS", "THEIRS"])]
+    pub correctness: Vec<PathBuf>,
+    /// The PCS of 2016, built by `tickwarp cc`
+    #[arg(long, value_name = "PATH", required_unless_present_any = ["phold", "correctness"])]
+    pub pcs: Option<PathBuf>,
+}
+
 #[derive(Debug)]
 pub struct Options {
     pub common: Common,
@@ -70,6 +85,7 @@ pub struct Options {
     /// The cores that the user asked for in place of the study's own.
     pub cores: Option<Cores>,
     pub peers: Peers,
+    pub programs: Programs,
 }
 
 impl Options {
@@ -78,6 +94,7 @@ impl Options {
         match choice {
             Choice::Cores => Machine::augment_args(command),
             Choice::Peers => Peers::augment_args(command),
+            Choice::Programs => Programs::augment_args(command),
             Choice::None => command,
         }
     }
@@ -92,6 +109,7 @@ impl Options {
             cores: machine.workers.map(Cores::Real).or(machine.virtual_cores.map(Cores::Virtual)),
             common,
             peers,
+            programs: if choice == Choice::Programs { flags(matches)? } else { Programs::default() },
         })
     }
 

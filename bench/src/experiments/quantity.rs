@@ -12,6 +12,9 @@ pub const SECONDS: Quantity = |run| run["modelled_seconds"].as_f64().or(run["wal
 pub const MILLIONS_A_SECOND: Quantity = |run| Some(run["events_per_second"].as_f64()? / 1e6);
 pub const MICROS_AN_EVENT: Quantity = |run| per_event(run, 1e6 * SECONDS(run)?);
 
+pub const MICROS_OF_HANDLER: Quantity =
+    |run| per_event(run, 1e6 * run["worker_seconds"]["handlers"].as_f64()?);
+
 pub const ESTIMATED_SPEED_UP: Quantity = |run| run["estimated_speedup"].as_f64();
 pub const IN_WINDOWS: Quantity = |run| share_of(run, "windows");
 pub const IN_TIME_WARP: Quantity = |run| share_of(run, "time_warp");

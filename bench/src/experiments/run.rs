@@ -26,6 +26,13 @@ impl fmt::Display for Cores {
     }
 }
 
+/// The name that stands for the PCS in C, which is a program of its own.
+pub const C_PCS: &str = "C-PCS";
+
+/// Those of two more C models, on tickwarp and on ROOT-Sim.
+pub const C_PHOLD: [&str; 2] = ["OUR-PHOLD", "THEIR-PHOLD"];
+pub const C_CORRECTNESS: [&str; 2] = ["OUR-CORRECTNESS", "THEIR-CORRECTNESS"];
+
 /// A model's name, flags and end time. With a seed they fix the digest.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Workload(pub String);
@@ -89,10 +96,16 @@ impl Hold {
 /// One command, less its seed. Equal runs are made once for each repeat, however many figures use them.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Run {
-    Own { workload: Workload, engine: String, place: Place },
+    Own {
+        workload: Workload,
+        engine: String,
+        place: Place,
+    },
     Floor(Hold),
     RootSim(Hold),
     Ross(Hold),
+    /// A program that takes no arguments, timed from its start to its exit. The name is that of its path.
+    Whole(&'static str),
 }
 
 impl Run {
@@ -116,10 +129,26 @@ impl Run {
         matches!(self, Self::Own { place: Place::TwoRanks, .. } | Self::Ross(_))
     }
 
+    /// The name of its path, if the user gives its program.
+    pub fn given_program(&self) -> Option<&'static str> {
+        match self {
+            Self::Own { workload, .. } => workload.0.starts_with(C_PCS).then_some(C_PCS),
+            Self::Floor(_) => Some("FLOOR"),
+            Self::RootSim(_) => Some("ROOT-SIM"),
+            Self::Ross(_) => Some("ROSS"),
+            Self::Whole(name) => Some(name),
+        }
+    }
+
     /// The words after the program's name. None of them holds a space.
     pub fn arguments(&self) -> String {
         match self {
-            Self::Own { workload, engine, .. } => format!("run {} {engine}", workload.0).trim_end().into(),
+            Self::Own { workload, engine, .. } => {
+                format!("run {} {engine}", workload.0.trim_start_matches(C_PCS).trim_start())
+                    .trim_end()
+                    .into()
+            }
+            Self::Whole(_) => String::new(),
             Self::Floor(Hold { lps, population, end }) => format!("bucket {lps} {population} {end}"),
             Self::RootSim(Hold { lps, population, end }) => format!("{lps} {population} {end} 2"),
             // ROSS counts LPs for each rank, and its mean includes the lookahead.
@@ -145,12 +174,7 @@ impl Run {
 /// The command line, with a fixed word for each program, so that no user's path reaches a table.
 impl fmt::Display for Run {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let program = match self {
-            Self::Own { .. } => "tickwarp",
-            Self::Floor(_) => "FLOOR",
-            Self::RootSim(_) => "ROOT-SIM",
-            Self::Ross(_) => "ROSS",
-        };
+        let program = self.given_program().unwrap_or("tickwarp");
         let launcher = if self.needs_mpirun() { "mpirun -np 2 " } else { "" };
         let rival = if self.is_beside_a_loop() { " # beside a busy loop" } else { "" };
         write!(f, "{launcher}{program} {}{rival}", self.arguments())

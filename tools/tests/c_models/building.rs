@@ -9,7 +9,9 @@ const OWN_NAMES: &str = "int Random(int limit) { return limit - 1; }\nint rand(v
 fn namesake() -> Built {
     let model = Built::folder();
     std::fs::write(model.path("own.c"), OWN_NAMES).unwrap();
-    for line in ["-c own.c", "-MD -c namesake.c -o main.o", "main.o own.o -pthread -omodel"] {
+    for line in
+        ["-fvisibility=hidden -c own.c", "-MD -c namesake.c -o main.o", "main.o own.o -pthread -omodel"]
+    {
         let ran = run(&mut model.cc(line));
         assert_eq!((ran.code, &*ran.err), (Some(0), ""), "{line}");
     }
@@ -68,6 +70,8 @@ fn a_build_that_cannot_work_says_why_and_leaves_the_old_program() {
     std::fs::write(model.path("lacking.c"), "int missing(void); int main(void) { return missing(); }")
         .unwrap();
     fails(&mut model.cc("own.c -o model"), 1, &["neither main, nor both ProcessEvent and OnGVT"]);
+    std::fs::write(model.path("theirs.c"), "void __trace_input_queue(char *, int, unsigned int);").unwrap();
+    assert!(run(&mut model.cc("-c theirs.c")).err.contains("own header; remove it"));
     fails(&mut model.cc(""), 2, &["no files"]);
     fails(&mut model.cc("-static cells.c"), 2, &["-static cannot be used"]);
     fails(&mut model.cc("own.c -o ./own.c"), 2, &["both an input and the output"]);
@@ -85,4 +89,20 @@ fn a_build_that_cannot_work_says_why_and_leaves_the_old_program() {
     assert!(std::fs::read(model.path("model")).unwrap() == program);
     assert!(std::process::Command::new("strip").arg(model.path("model")).status().unwrap().success());
     fails(&mut model.command("--lps 4"), 1, &["has lost its model"]);
+}
+
+#[test]
+fn the_experiment_takes_the_paths_of_programs() {
+    let (pcs, with_main) = (Built::of("cells.c"), Built::folder());
+    std::fs::write(with_main.path("quick.c"), "int main(void) { return 0; }").unwrap();
+    assert_eq!(run(&mut with_main.cc("quick.c -o quick")).code, Some(0));
+    let mut command = super::cli_support::tickwarp(
+        "experiment c-models --quick --repeats 1 --only side --only pcs-real --pcs",
+    );
+    command.arg(pcs.path("model")).arg("--phold").args([with_main.path("quick"), "/bin/true".into()]);
+    let ran = run(command.current_dir(&pcs.0));
+    assert!(
+        ran.code == Some(0) && ran.out.contains("| phold") && ran.out.contains("| 25% utilization"),
+        "{ran:?}"
+    );
 }

@@ -3,7 +3,7 @@
 use super::cli_support::{fails, run};
 use super::{Built, answer, record};
 
-const FAULTS: [(&str, &str); 19] = [
+const FAULTS: [(&str, &str); 23] = [
     ("abort", "called abort()\n  printed: daring abort"),
     ("exit", "called exit(3)"),
     ("assert", "the assertion `!is(\"assert\")` failed, in dare()"),
@@ -26,12 +26,16 @@ const FAULTS: [(&str, &str); 19] = [
     ("past", "must be now or later"),
     ("nobody", "LP 2, which does not exist"),
     ("error", "gave up at"),
+    ("errx", "exit(4)\n  printed: daring errx\n  printed: xmodel: no token"),
+    ("smash", "overran an array on its stack"),
+    ("stream", "in a library function"),
+    ("ftell", "ftell() cannot be used on a file"),
     ("descriptor", "called write() on a file"),
 ];
 
 #[test]
 fn a_fault_that_is_undone_vanishes() {
-    let model = Built::of("hazards.c");
+    let model = Built::of("-fstack-protector-strong hazards.c");
     for hazard in FAULTS.map(|(hazard, _)| hazard).into_iter().chain(["loop", "stop", "pointer"]) {
         let line = format!("--lps 2 hazard {hazard} spared --max-memory 64MiB --json");
         let expected = record(&mut model.command(&format!("{line} --sequential")));
@@ -51,14 +55,14 @@ fn a_fault_that_is_undone_vanishes() {
 
 #[test]
 fn a_fault_that_commits_names_its_lp() {
-    let model = Built::of("hazards.c");
+    let model = Built::of("-fstack-protector-strong hazards.c");
     for (hazard, cause) in FAULTS {
         let line = format!("--lps 2 hazard {hazard} --max-memory 64MiB");
         for flags in ["--sequential", "", "--workers 2 --preempt doorbell", "--virtual-cores 2"] {
             fails(&mut model.command(&format!("{line} {flags}")), 1, &["LP 1 at time 2: ", cause, "type 3"]);
         }
         fails(&mut model.command(&format!("check {line}")), 1, &["LP 1 at time 2: ", cause]);
-        if hazard != "descriptor" {
+        if !["descriptor", "theirs"].contains(&hazard) {
             fails(&mut model.command(&format!("{line} at_once")), 1, &["LP 1 at time 0: ", cause]);
         }
     }
@@ -66,7 +70,7 @@ fn a_fault_that_commits_names_its_lp() {
 
 #[test]
 fn sharing_between_lps_is_named_by_check_and_warned_of_by_a_parallel_run() {
-    let model = Built::of("hazards.c");
+    let model = Built::of("-fstack-protector-strong hazards.c");
     for (hazard, finding, warning) in [
         (
             "global",
@@ -110,4 +114,46 @@ fn bad_input_is_refused() {
     let heaps = Built::of("heaps.c");
     std::fs::create_dir(heaps.path("shared.log")).unwrap();
     fails(&mut heaps.command("--lps 2"), 1, &["shared.log: Is a directory"]);
+}
+
+#[test]
+fn a_handler_that_is_cut_off_leaves_no_file_and_no_floating_point_state() {
+    let model = Built::of("-frounding-math leftovers.c");
+    let attempt = |flags: &str| {
+        let mut command = std::process::Command::new("sh");
+        command.args(["-c", "ulimit -n 40 && exec timeout -s KILL 100 ./model"]).current_dir(&model.0);
+        record(command.env("TICKWARP_FLAGS", format!("{flags} --json")))
+    };
+    let expected = attempt("--sequential");
+    let is_often_undone = |_| {
+        let actual = attempt("--workers 2 --preempt doorbell --throttle off");
+        assert_eq!(answer(&actual), answer(&expected));
+        actual.0["abandoned"].as_u64().unwrap() > 40 && actual.0["rollbacks"].as_u64().unwrap() > 40
+    };
+    assert!((0..20).any(is_often_undone));
+}
+
+#[test]
+fn a_table_that_first_calls_share_holds_and_one_that_events_change_is_warned_of() {
+    let model = Built::of("table.c");
+    let quietly = |words: &str| run(&mut model.command(&format!("--lps 3 --quiet {words}")));
+    for flags in ["--sequential", "", "--workers 2 --sync optimistic", "--virtual-cores 3"] {
+        let ran = quietly(flags);
+        assert_eq!((&*ran.out, &*ran.err), ("100\n101\n102\n", ""), "{flags}");
+    }
+    assert_eq!(quietly("counts --sequential").out, "150\n151\n152\n");
+    let pointer = "the global variable `table` points into the heap of LP 0";
+    assert!(quietly("counts --workers 2").err.contains(&format!("{pointer}, and that memory has changed")));
+    fails(&mut model.command("check --lps 3 counts"), 1, &["does not repeat", pointer]);
+    assert!(quietly("chek countz 3").err.starts_with("warning: the model did not ask for `chek countz 3`"));
+    assert!(
+        quietly("hangs --sequential").err.starts_with("warning: LP 1 at time 1: the handler has run for 5 s")
+    );
+}
+
+#[test]
+fn large_blocks_give_their_pages_back() {
+    let printed =
+        run(&mut Built::of("table.c").command("--lps 60 scratch --end 1.5 --sequential --quiet")).out;
+    assert!((2..150).contains(&printed.lines().nth(60).unwrap().parse::<u64>().unwrap()), "{printed}");
 }

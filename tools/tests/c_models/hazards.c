@@ -2,6 +2,7 @@
 #include <ROOT-Sim.h>
 
 #include <assert.h>
+#include <err.h>
 #include <unistd.h>
 
 enum { SLOW = 1, SPARE, DARE };
@@ -18,6 +19,11 @@ static long *of_lp_0;
 long tally;
 
 static long recurse(volatile long depth) { return depth < 0 ? 0 : recurse(depth + 1) * 3 + depth; }
+
+__attribute__((noinline)) static void smash(size_t bytes) {
+    char small[8], *volatile start = small;
+    memset(start, 1, bytes);
+}
 
 static bool is(const char *name) { return strcmp(hazard, name) == 0; }
 
@@ -43,6 +49,10 @@ __attribute__((noinline)) static void dare(struct state *state, simtime_t now) {
     if (is("nobody")) ScheduleNewEvent(2, now, SPARE, NULL, 0);
     if (is("error")) rootsim_error(true, "gave up at %g\n", now);
     if (is("descriptor")) state->sum = write(7, "x", 1);
+    if (is("errx")) putchar_unlocked('x'), errx(4, "no %s", "token");
+    if (is("smash")) smash(state->zero + 200);
+    if (is("stream")) fgets((char *)state->nowhere, 10, fopen("model", "r"));
+    if (is("ftell")) state->sum = ftell(fopen("log", "w"));
     if (is("stop")) RootsimStop();
     if (is("global")) tally++;
     if (is("pointer")) ScheduleNewEvent(0, now, SPARE, &state->block, sizeof state->block);

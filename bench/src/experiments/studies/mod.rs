@@ -1,5 +1,6 @@
 //! The studies. docs/experiments.md gives the reason for each workload.
 
+mod c_models;
 mod default_run;
 mod power;
 mod preemption;
@@ -22,7 +23,7 @@ pub struct Study {
     pub tables: fn(&Options) -> Vec<Table>,
 }
 
-pub const STUDIES: [Study; 10] = [
+pub const STUDIES: [Study; 11] = [
     Study {
         name: "speed",
         about: "Speed and memory on two cores, against the sequential run, a floor, peers and the project's targets",
@@ -50,6 +51,13 @@ pub const STUDIES: [Study; 10] = [
         choice: Choice::Cores,
         is_measured: false,
         tables: preemption::pcs,
+    },
+    Study {
+        name: "c-models",
+        about: "ROOT-Sim's own C models: their speed beside ROOT-Sim's, and what preemption gains on its PCS",
+        choice: Choice::Programs,
+        is_measured: true,
+        tables: c_models::tables,
     },
     Study {
         name: "throttle",

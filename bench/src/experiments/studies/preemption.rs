@@ -9,12 +9,12 @@ use crate::experiments::run::{Cores, Run, Workload};
 use crate::experiments::table::Target::{self, AtLeast};
 use crate::experiments::table::{Figure, Row, Table};
 
-const PAPER_CORES: u32 = 32;
+pub(super) const PAPER_CORES: u32 = 32;
 
 /// One workload on one machine, run each way. None is throttled, as in the paper.
-struct Contest {
+pub(super) struct Contest {
     name: String,
-    off: Run,
+    pub off: Run,
     tick: Run,
     auto: Run,
     /// For the speed-up of `auto`.
@@ -23,7 +23,7 @@ struct Contest {
 
 impl Contest {
     /// `machine` holds further testbed flags.
-    fn new(name: String, workload: &Workload, cores: Cores, machine: &str, alpha: f64) -> Self {
+    pub fn new(name: String, workload: &Workload, cores: Cores, machine: &str, alpha: f64) -> Self {
         // The paper's module takes 4% of a 50 µs period. Real cores pay what their back end costs.
         let cost = if cores.is_virtual() { "--cost tick=2" } else { "" };
         let run = |flags: &str| workload.on(cores, &format!("{machine} {flags}"));
@@ -36,7 +36,7 @@ impl Contest {
         }
     }
 
-    fn gains(&self) -> Row {
+    pub fn gains(&self) -> Row {
         Row::new(&self.name).with("Speed-up", "tick", Figure::speed_up(&self.tick, &self.off)).with(
             "Speed-up",
             "auto",

@@ -55,17 +55,17 @@ pub(super) struct Assessment {
     pub until: f64,
 }
 
-/// A fault that is found is an error.
+/// A fault that is found is an error. `advice` replaces the causes and remedies, which are those of Rust.
 pub(super) fn run<P: Program>(
     model: Arc<P>,
     settings: Settings,
-    length: Length,
+    (length, advice): (Length, Option<&str>),
     interrupt: Arc<AtomicBool>,
 ) -> Result<Assessment, Error> {
     let mut plan = Plan::new(model, settings)?;
     plan.rules.show_event = Some(show_event::<P>);
     plan.rules.wants_rows = true;
-    Check { subject: &plan, rules: plan.rules, settings: &plan.settings, length, interrupt }.verdict()
+    Check { subject: &plan, rules: plan.rules, settings: &plan.settings, length, advice, interrupt }.verdict()
 }
 
 struct Check<'a> {
@@ -73,6 +73,7 @@ struct Check<'a> {
     rules: Rules,
     settings: &'a Settings,
     length: Length,
+    advice: Option<&'a str>,
     interrupt: Arc<AtomicBool>,
 }
 
@@ -81,7 +82,9 @@ impl Check<'_> {
         // The model's `Clone` and `Serialize` run outside any handler, and may panic.
         let result = catch_unwind(AssertUnwindSafe(|| self.perform())).map_err(describe_panic)?;
         result.map_err(|failure| match failure {
-            Setback::Found(finding) => Error::System(finding.describe(&|lp| self.subject.name_of(lp))),
+            Setback::Found(finding) => {
+                Error::System(finding.describe(&|lp| self.subject.name_of(lp), self.advice))
+            }
             Setback::Interrupted => {
                 Error::System("the check was interrupted, with no fault found so far".into())
             }
@@ -185,10 +188,12 @@ impl Check<'_> {
 
     fn require_agreement(&self, expected: &WholeRun, actual: &WholeRun, name: &str) -> Result<(), Error> {
         expected.disagreement(actual, &|lp| self.subject.name_of(lp)).map_or(Ok(()), |seen| {
+            let advice = self.advice.unwrap_or(
+                "Look for a thread-local, a slow clock, shared state that is seldom written, or a breach \
+                 of the contract of Preemptible::anywhere, which --preempt off would hide.",
+            );
             Err(Error::System(format!(
-                "every event repeats, but {name} does not give the sequential answer\n  seen:   {seen}\n  \
-             advice: Look for a thread-local, a slow clock, shared state that is seldom written, or a breach \
-             of the contract of Preemptible::anywhere, which --preempt off would hide."
+                "every event repeats, but {name} does not give the sequential answer\n  seen:   {seen}\n  advice: {advice}"
             )))
         })
     }

@@ -144,9 +144,16 @@ fn check(model: Planted) -> Result<String, Setback> {
         },
     )
     .unwrap();
-    Check { subject: &plan, rules: plan.rules, settings: &plan.settings, length: Length::Given, interrupt }
-        .perform()
-        .map(|verdict| verdict.text)
+    Check {
+        subject: &plan,
+        rules: plan.rules,
+        settings: &plan.settings,
+        length: Length::Given,
+        advice: None,
+        interrupt,
+    }
+    .perform()
+    .map(|verdict| verdict.text)
 }
 
 fn finding(model: Planted) -> Finding {

@@ -112,7 +112,7 @@ impl<P: Program> Runnable for P {
         length: Length,
         interrupt: Arc<AtomicBool>,
     ) -> Result<Assessment, Error> {
-        check::run(self, settings, length, interrupt)
+        check::run(self, settings, (length, None), interrupt)
     }
 
     fn name_of(&self, lp: usize) -> Option<String> {

@@ -3,6 +3,8 @@
 //! Models set globals in their first call, and count on those calls being made once each and in
 //! order. So every process makes them all before the run, and `init` only repeats their effects.
 
+use std::sync::Mutex;
+
 use rand::RngCore;
 use serde::{Deserialize, Serialize};
 
@@ -11,7 +13,8 @@ use super::spool;
 use crate::basics::error::{Error, Fault};
 use crate::basics::event::Header;
 use crate::basics::random::Random;
-use crate::basics::settings::{Executor, Settings};
+use crate::basics::settings::{Executor, Settings, require};
+use crate::basics::sync::lock;
 use crate::cli::program::{Program, clip};
 use crate::engine::memory::Memory;
 use crate::engine::plan::memory_limit;
@@ -23,6 +26,8 @@ use crate::model::{Context, Cursor, Extras, Model, Preemptible, Rules};
 const LP_INIT: u32 = 65534;
 const LP_FINI: u32 = 65535;
 const INIT: u32 = 0;
+
+const LEAST_LP_BYTES: u64 = 256;
 
 /// So many of the lines that a failed handler printed are shown.
 const LAST_LINES: usize = 5;
@@ -48,7 +53,7 @@ struct Marks {
     is_ready: bool,
     /// For LP 0: how many LPs have yet to say so.
     awaited: u32,
-    streams: u16,
+    streams: u32,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -71,6 +76,9 @@ impl Clone for CState {
 
 /// All that an LP's first call did.
 struct Beginning {
+    /// The first `init` takes it. So a sequential run never copies a heap, and is right even for LPs that share memory.
+    at_home: Mutex<Option<LpMemory>>,
+    /// For any later `init`.
     state: CState,
     random: Random,
     sends: Box<[(u32, f64, Content)]>,
@@ -113,8 +121,8 @@ impl Services for Desk<'_> {
     }
 
     fn new_stream(&mut self) -> u64 {
-        self.marks.streams = self.marks.streams.wrapping_add(1);
-        (self.cx.lp() as u64) << 16 | u64::from(self.marks.streams)
+        self.marks.streams = (self.marks.streams + 1) % (1 << 28);
+        (self.cx.lp() as u64) << 28 | u64::from(self.marks.streams)
     }
 
     fn stream(&mut self, stream: u64, act: Act, bytes: &[u8]) {
@@ -165,12 +173,18 @@ impl CModel {
             _ => OnPointer::Warn,
         };
         let rules = Rules::open(lps as usize, memory_limit(settings));
+        let (needed, limit) = ((u64::from(lps) * LEAST_LP_BYTES) >> 20, rules.memory_limit >> 20);
+        require(
+            needed <= limit,
+            "lps",
+            &format!("{lps} LPs need at least {needed} MiB, and max-memory is {limit} MiB"),
+        )?;
         let mut model = Self {
             handlers,
             interface,
             on_pointer,
             rules,
-            beginnings: Vec::new(),
+            beginnings: Vec::with_capacity(lps as usize),
             is_stopped_at_once: false,
         };
         let (kind, memory) =
@@ -184,16 +198,20 @@ impl CModel {
                 cx.sends.drain(..).map(|sent| (sent.header.to, sent.header.key().time(), sent.payload));
             awaited += u32::from(!state.marks.is_ready);
             model.is_stopped_at_once |= extras.stop;
-            let (state, random) = (state.clone(), cx.cursor.random.clone());
             model.beginnings.push(Beginning {
+                at_home: Some(std::mem::replace(&mut state.heap, LpMemory::empty(lp))).into(),
                 state,
-                random,
+                random: cx.cursor.random.clone(),
                 sends: sends.collect(),
                 records: extras.output.into(),
             });
             memory.check()?;
         }
-        model.beginnings.shrink_to_fit();
+        // A later LP's first call may have filled in its part of an earlier LP's table.
+        for Beginning { at_home, state, .. } in &mut model.beginnings {
+            lock(at_home).iter().for_each(|heap| state.heap.clone_from(heap));
+            memory.check()?;
+        }
         model.beginnings[0].state.marks.awaited = awaited;
         model.is_stopped_at_once |= awaited == 0;
         Ok(model)
@@ -204,21 +222,26 @@ impl CModel {
         (self.beginnings[0].state.marks.awaited - states[0].marks.awaited).into()
     }
 
+    /// Puts each final state at its addresses, which globals may point to.
+    pub fn bring_home(&self, states: &mut [CState]) {
+        self.beginnings.iter().for_each(|beginning| *lock(&beginning.at_home) = None);
+        states.iter_mut().for_each(|state| state.heap.go_home());
+    }
+
     /// Makes each LP's last call, if the interface has one.
     pub fn conclude(
         &self,
-        (states, time): (Vec<CState>, f64),
+        (states, time): (&mut [CState], f64),
         settings: &Settings,
         mut emit: impl FnMut(&Output) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let mut caller = Caller::new(self.rules, &Settings { seed: !settings.seed, ..settings.clone() })?;
-        for (lp, mut state) in states.into_iter().enumerate().filter(|_| self.interface == Interface::Core3) {
+        for (lp, state) in states.iter_mut().enumerate().filter(|_| self.interface == Interface::Core3) {
             state.marks.is_ready = true;
-            let extras =
-                caller.call(self, lp as u32, &mut state, LP_FINI, &[]).map_err(|error| match error {
-                    Error::Model { fault, .. } => Error::System(format!("LP {lp} in LP_FINI: {fault}")),
-                    other => other,
-                })?;
+            let extras = caller.call(self, lp as u32, state, LP_FINI, &[]).map_err(|error| match error {
+                Error::Model { fault, .. } => Error::System(format!("LP {lp} in LP_FINI: {fault}")),
+                other => other,
+            })?;
             caller.cx.forget_effects();
             extras.output.into_iter().try_for_each(|text| emit(&Output { time, lp, text }))?;
         }
@@ -293,14 +316,15 @@ impl Model for CModel {
     }
 
     fn init(&self, cx: &mut Context<Self>) -> CState {
-        let Beginning { state, random, sends, records } = &self.beginnings[cx.lp()];
+        let Beginning { at_home, state, random, sends, records } = &self.beginnings[cx.lp()];
         cx.cursor.random = random.clone();
         sends.iter().for_each(|(to, time, content)| cx.send_at(*to as usize, *time, content.clone()));
         records.iter().for_each(|record| cx.emit(record));
         if self.is_stopped_at_once {
             cx.stop();
         }
-        state.clone()
+        let heap = lock(at_home).take().inspect(LpMemory::count_again);
+        CState { heap: heap.unwrap_or_else(|| state.heap.clone()), marks: state.marks }
     }
 
     #[inline]

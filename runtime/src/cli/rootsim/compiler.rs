@@ -7,7 +7,6 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Output, Stdio};
 
 use elf::ElfBytes;
-use elf::abi::STB_LOCAL;
 use elf::endian::AnyEndian;
 
 use super::package;
@@ -42,11 +41,16 @@ const SOURCES: [&str; 7] = [
 const DEFAULTS: [&str; 4] =
     ["-O2", "-fcommon", "-fno-semantic-interposition", "-Wno-error=incompatible-pointer-types"];
 
+/// The header of 2016 declares this function, and others as pointers, which would crash.
+const REFUSE_THEIR_HEADER: &str = "-D__trace_input_queue(...)=tickwarp_unused(void); \
+    _Static_assert(0, \"this is ROOT-Sim's own header; remove it, so that tickwarp's is used\")";
+
 /// Left out where the compiler lacks them. Without the first, unset bytes of a message would differ between runs.
 const IF_KNOWN: [&str; 2] = ["-ftrivial-auto-var-init=zero", "-fstack-clash-protection"];
 
-/// A handler is left by unwinding.
-const REQUIRED: [&str; 2] = ["-fPIC", "-fasynchronous-unwind-tables"];
+/// A handler is left by unwinding. The C library's own checks would end the process, and its inline functions would
+/// write straight to a stream.
+const REQUIRED: [&str; 4] = ["-fPIC", "-fasynchronous-unwind-tables", "-U_FORTIFY_SOURCE", "-D__NO_INLINE__"];
 
 /// Both interfaces, and then each alone. A function of the other must not then pass for an undeclared one.
 const INTERFACES: [&[&str]; 3] = [
@@ -72,6 +76,11 @@ pub(super) fn run(words: &[OsString]) -> Result<ExitCode, Failure> {
         let cause =
             "a model is linked into one dynamic program; use objects or a static library for its parts";
         return Err(Failure::Usage(format!("{} cannot be used: {cause}", flag.display())));
+    }
+    if words.iter().any(|word| {
+        word.to_str().is_some_and(|word| word.starts_with("-fsanitize=") && word.contains("address"))
+    }) {
+        return Err(Failure::Usage("-fsanitize=address cannot follow a model's heaps and stacks".into()));
     }
     let (compiler, (program, rest)) = (Compiler::new()?, split_output(words));
     let inputs: Vec<&OsString> =
@@ -112,14 +121,14 @@ fn show(output: &Output) -> bool {
     output.status.success()
 }
 
-/// The names that an object file defines, and whether other files see each.
-fn definitions(object: &[u8]) -> Vec<(&str, bool)> {
+/// The names that an object file defines, or else those that it leaves to others.
+fn names(object: &[u8], defined: bool) -> Vec<&str> {
     let file = ElfBytes::<AnyEndian>::minimal_parse(object).ok();
     let Some((table, names)) = file.and_then(|file| file.symbol_table().ok()?) else { return Vec::new() };
-    let defined = table.iter().filter(|symbol| !symbol.is_undefined() && symbol.st_size > 0);
-    defined
-        .filter_map(|symbol| Some((names.get(symbol.st_name as usize).ok()?, symbol.st_bind() != STB_LOCAL)))
-        .collect()
+    let wanted = table.iter().filter(|symbol| {
+        if defined { symbol.st_size > 0 && !symbol.is_undefined() } else { symbol.is_undefined() }
+    });
+    wanted.filter_map(|symbol| names.get(symbol.st_name as usize).ok()?.split('@').next()).collect()
 }
 
 /// Dependency files name the header, so it has to outlast the command.
@@ -147,7 +156,10 @@ impl Compiler {
         std::fs::write(scratch.path().join("ROOT-Sim.h"), HEADER).map_err(scratch_failure)?;
         let headers = lasting_header_folder().unwrap_or(scratch.path().into());
         let program = std::env::var_os("TICKWARP_CC").filter(|name| !name.is_empty()).unwrap_or("cc".into());
-        let flags = ["-I".into(), headers.into()].into_iter().chain(DEFAULTS.map(OsString::from)).collect();
+        let flags = ["-I".into(), headers.into(), REFUSE_THEIR_HEADER.into()]
+            .into_iter()
+            .chain(DEFAULTS.map(OsString::from))
+            .collect();
         let mut compiler = Self { program, flags, scratch };
         for flag in IF_KNOWN {
             let mut trial = Command::new(&compiler.program);
@@ -168,7 +180,7 @@ impl Compiler {
         })
     }
 
-    /// The first try that succeeds, or else the one with the least to say.
+    /// The first try that succeeds, or else the first with the fewest errors.
     fn compile(&self, words: &[OsString]) -> Result<Output, Error> {
         let is_once = |word: &OsString| word == "-" || word.as_bytes().starts_with(b"-DTICKWARP_ROOTSIM");
         let mut failures = Vec::new();
@@ -180,7 +192,10 @@ impl Compiler {
                 output => failures.push(output),
             }
         }
-        Ok(failures.into_iter().min_by_key(|output| output.stderr.len()).expect("there is a first try"))
+        Ok(failures
+            .into_iter()
+            .min_by_key(|output| memchr::memmem::find_iter(&output.stderr, "error:").count())
+            .expect("there is a first try"))
     }
 
     /// Our side of the model, as an object file.
@@ -189,15 +204,7 @@ impl Compiler {
         std::fs::write(self.scratch.path().join("bridge.h"), BRIDGE).map_err(scratch_failure)?;
         std::fs::write(&source, SOURCES.concat()).map_err(scratch_failure)?;
         // The compiler must not turn one of the C library's functions into another that is defined here.
-        let own = [
-            "-O2",
-            "-std=gnu11",
-            "-fno-builtin",
-            "-U_FORTIFY_SOURCE",
-            "-fno-stack-protector",
-            "-fno-math-errno",
-            "-c",
-        ];
+        let own = ["-O2", "-std=gnu11", "-fno-builtin", "-fno-stack-protector", "-fno-math-errno", "-c"];
         let output = self.execute(
             Command::new(&self.program).args(own).args(REQUIRED).arg(source).arg("-o").arg(&object),
         )?;
@@ -211,14 +218,14 @@ impl Compiler {
     /// The model as a shared object, or `None` if the compiler has said why not.
     fn link(&self, words: &[OsString]) -> Result<Option<Vec<u8>>, Error> {
         let ((bridge, object), library) = (self.build_bridge()?, self.scratch.path().join("model.so"));
-        let wrapped: Vec<&str> = definitions(&object)
+        let wrapped: Vec<&str> = names(&object, true)
             .into_iter()
-            .filter_map(|(name, _)| name.strip_prefix("__wrap_"))
+            .filter_map(|name| name.strip_prefix("__wrap_"))
             .filter(|name| !name.contains('.'))
             .collect();
         let attempt = |own: &[&str]| {
             let redirect = |name: &&str| match own.contains(name) {
-                true => format!("-Wl,--defsym=__real_{name}={name}"),
+                true => format!("-Wl,--defsym=__real_{name}=tickwarp_fail"),
                 false => format!("-Wl,--wrap={name}"),
             };
             let layout = format!("-Wl,-Bsymbolic,-z,defs,-z,now,-z,relro,-Ttext-segment={LIBRARY_BASE:#x}");
@@ -238,14 +245,19 @@ impl Compiler {
         };
         let (mut model, mut output) = attempt(&[])?;
         let first = model.clone().unwrap_or_default();
-        let names = definitions(&first);
-        // A model that has its own `rand` or `getline` must keep it.
-        let own: Vec<&str> = wrapped.iter().copied().filter(|&name| names.contains(&(name, true))).collect();
+        let defined = names(&first, true);
+        // A model that has its own `rand` or `error` must keep it. Left alone, it then does not import that name.
+        let mut own: Vec<&str> = wrapped.iter().copied().filter(|name| defined.contains(name)).collect();
         if !own.is_empty() {
             (model, output) = attempt(&own)?;
+            let (count, imported) = (own.len(), names(model.as_deref().unwrap_or_default(), false));
+            own.retain(|name| !imported.contains(name));
+            if own.len() < count {
+                (model, output) = attempt(&own)?;
+            }
         }
         show(&output);
-        let defines = |wanted: &str| names.is_empty() || names.iter().any(|&(name, _)| name == wanted);
+        let defines = |wanted: &str| defined.is_empty() || defined.contains(&wanted);
         match defines("main") || (defines("ProcessEvent") && defines("OnGVT")) {
             true => Ok(model),
             false => Err(Error::Unavailable(NO_ENTRY.into())),

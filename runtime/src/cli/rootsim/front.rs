@@ -153,12 +153,26 @@ impl Front {
         ModelKind { name: self.name, add_flags, build }
     }
 
-    /// Also tells whether the model ran.
-    fn obey(&self, handlers: Handlers, request: Option<Request>, words: Vec<OsString>) -> (ExitCode, bool) {
+    /// Also gives [`Series::ending`].
+    fn obey(
+        &self,
+        handlers: Handlers,
+        request: Option<Request>,
+        words: Vec<OsString>,
+    ) -> (ExitCode, Option<bool>) {
         let interface = request.map_or(Interface::Of2016, |_| Interface::Core3);
-        let (library, (globals, has_run, is_stopped, interrupt)) = (*self.library.wait(), Default::default());
-        let series =
-            Arc::new(Series { library, handlers, interface, globals, has_run, is_stopped, interrupt });
+        let (library, (globals, has_begun, ending, is_stopped, interrupt)) =
+            (*self.library.wait(), Default::default());
+        let series = Arc::new(Series {
+            library,
+            handlers,
+            interface,
+            globals,
+            has_begun,
+            ending,
+            is_stopped,
+            interrupt,
+        });
         if lock(&self.current).replace((Arc::clone(&series), request)).is_some() {
             Failure::Run(Error::Unavailable("RootsimRun was called while another run was going on".into()))
                 .report();
@@ -166,7 +180,7 @@ impl Front {
         }
         let code = App::of_one(self.kind(interface)).obey(words);
         *lock(&self.current) = None;
-        (code, series.has_run.load(SeqCst))
+        (code, *lock(&series.ending))
     }
 
     fn has_flag(&self, name: &str) -> bool {
@@ -198,7 +212,9 @@ impl Runner for Front {
             }
         }
         match self.obey(request.handlers(), Some(request), words) {
-            (ExitCode::SUCCESS, true) => 0,
+            (ExitCode::SUCCESS, Some(true)) => 0,
+            // The rest of `main` would report totals that only rank 0 has, perhaps over that rank's files.
+            (ExitCode::SUCCESS, Some(false)) => signal_hook::low_level::exit(0),
             (code, _) => {
                 std::process::exit((0..=u8::MAX).find(|&number| code == number.into()).map_or(1, c_int::from))
             }

@@ -1,9 +1,12 @@
 //! One run or check of the loaded model, from its first calls to its last.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use super::adapter::{CModel, CState, Interface};
 use super::spool::Spool;
@@ -17,9 +20,16 @@ use crate::cli::program::simulation;
 #[cfg(feature = "mpi")]
 use crate::cluster::Cluster;
 use crate::machine::files::warn;
-use crate::machine::foreign::{CFile, Globals, Handlers, Library};
+use crate::machine::foreign::{CFile, Globals, Handlers, Library, Sealed};
+use crate::machine::task::foreign_calls;
 use crate::model::outcome::{EndReason, Outcome};
 use crate::simulation::Simulation;
+
+const LONG_CALL_SECONDS: u32 = 5;
+
+/// For a handler that does not repeat.
+const ADVICE: &str = "Look for a clock, a thread-local, a read from an open file, a variable that was never set, or a \
+    function of the C library that keeps a state or allocates, such as strtok or tsearch.";
 
 /// What the runs of one command line share.
 pub(super) struct Series {
@@ -28,7 +38,9 @@ pub(super) struct Series {
     pub interface: Interface,
     /// As they were before the first run, if there may be others.
     pub globals: Mutex<Option<Globals>>,
-    pub has_run: AtomicBool,
+    pub has_begun: AtomicBool,
+    /// Whether a run has come to its end, and whether this rank got its outcome.
+    pub ending: Mutex<Option<bool>>,
     /// Whether the model has asked for the end from outside a handler, and how to tell the run.
     pub is_stopped: AtomicBool,
     pub interrupt: Mutex<Option<Arc<AtomicBool>>>,
@@ -52,7 +64,24 @@ impl Recipe {
         }
         library.make_room_for(self.lps)?;
         let content = &library.lodge_words(&self.parameters);
-        CModel::begin((*handlers, *interface), (self.lps, content), settings, is_strict).map(Arc::new)
+        let model = CModel::begin((*handlers, *interface), (self.lps, content), settings, is_strict)?;
+        let unasked =
+            self.parameters.iter().zip(library.take_noted_words(content)).filter(|(_, is_noted)| !is_noted);
+        let unasked: Vec<String> = unasked.map(|(word, _)| word.display().to_string()).collect();
+        if !self.series.has_begun.swap(true, SeqCst) {
+            if !unasked.is_empty() {
+                warn(format_args!(
+                    "the model did not ask for `{}`; a parameter is a name and then its value, and a command such as check comes first",
+                    unasked.join(" ")
+                ));
+            }
+            if library.has_thread_locals && settings.executor != Executor::Sequential {
+                warn(format_args!(
+                    "the model has thread-local variables, which are right in a parallel run only if events leave them alone"
+                ));
+            }
+        }
+        Ok(Arc::new(model))
     }
 
     fn perform(&self, mut brief: Brief, execute: &Execute) -> Result<Option<Finished>, Error> {
@@ -64,15 +93,12 @@ impl Recipe {
         brief.observer.on_output = Some(Box::new(move |record| lock(&sink).take(record)));
         *lock(&series.interrupt) = Some(Arc::clone(&brief.observer.interrupt));
         brief.observer.interrupt.fetch_or(series.is_stopped.load(SeqCst), SeqCst);
-        series.has_run.store(true, SeqCst);
 
-        let outcome = execute(simulation(&model, brief.settings, brief.observer, brief.keeping));
-        if let Some(changed) = sealed.and_then(|sealed| sealed.first_change()) {
-            warn(format_args!(
-                "handlers changed {changed}, which all LPs share and no rollback restores, so this run may be \
-                 wrong; `check` finds the event, and --sequential is safe"
-            ));
-        }
+        let simulation = simulation(&model, brief.settings, brief.observer, brief.keeping);
+        let mut outcome = watching_for_endless_calls(|| execute(simulation));
+        *lock(&series.ending) = outcome.as_ref().ok().map(Option::is_some);
+        outcome.iter_mut().flatten().for_each(|outcome| model.bring_home(&mut outcome.states));
+        sealed.into_iter().for_each(|sealed| warn_of_changes(&sealed));
         let unwritten = |cause: std::io::Error| Error::System(format!("cannot write the output: {cause}"));
         let conclude = |mut outcome: Outcome<CState>| {
             let notices = model.notices(&outcome.states);
@@ -83,12 +109,51 @@ impl Recipe {
             }
             let finished = finish(&*model, &mut outcome)?;
             let emit = |record: &_| lock(&spool).take(record).map_err(unwritten);
-            model.conclude((outcome.states, outcome.time), &settings, emit).map(|()| finished)
+            model.conclude((&mut outcome.states, outcome.time), &settings, emit).map(|()| finished)
         };
         let finished = outcome.and_then(|outcome| outcome.map(conclude).transpose());
         let flushed = lock(&spool).finish().map_err(unwritten);
+        // The process may be about to die by the signal that ended the run.
+        CFile::flush_all();
         finished.and_then(|finished| flushed.map(|()| finished))
     }
+}
+
+fn warn_of_changes(sealed: &Sealed) {
+    const REMEDY: &str = "`check` looks closer, and --sequential is safe";
+    if let Some(changed) = sealed.changed_global() {
+        warn(format_args!(
+            "handlers changed {changed}, which all LPs share and no rollback restores, so this run may be wrong; {REMEDY}"
+        ));
+    } else if let Some(pointer) = sealed.pointer_into_an_lp(true) {
+        warn(format_args!(
+            "{pointer}, and that memory has changed; if other LPs' events use it, this run may be wrong; {REMEDY}"
+        ));
+    }
+}
+
+/// A loop that never ends cannot be told from a long one, but its LP can be named.
+fn watching_for_endless_calls<R>(run: impl FnOnce() -> R) -> R {
+    std::thread::scope(|scope| {
+        let (_running, ended) = mpsc::channel::<()>();
+        let watch = move || {
+            let mut ages = BTreeMap::new();
+            while ended.recv_timeout(Duration::from_secs(1)) == Err(RecvTimeoutError::Timeout) {
+                ages = foreign_calls()
+                    .into_iter()
+                    .map(|call| (call, ages.get(&call).map_or(0, |age| age + 1)))
+                    .collect();
+                if let Some(((lp, time), _)) = ages.iter().find(|&(_, &age)| age == LONG_CALL_SECONDS) {
+                    return warn(format_args!(
+                        "LP {lp} at time {}: the handler has run for {LONG_CALL_SECONDS} s, and may never return",
+                        f64::from_bits(*time)
+                    ));
+                }
+            }
+        };
+        drop(std::thread::Builder::new().name("long calls".into()).spawn_scoped(scope, watch));
+        run()
+    })
 }
 
 impl Runnable for Recipe {
@@ -109,20 +174,18 @@ impl Runnable for Recipe {
         interrupt: Arc<AtomicBool>,
     ) -> Result<Assessment, Error> {
         let (model, library) = (self.begin(&settings, true)?, self.series.library);
-        let pointer = library.pointer_into_an_lp();
-        let mut verdict = library
-            .write_protected(|| check::run(model, settings, length, interrupt))
-            .map_err(|error| match (&pointer, error) {
-                (Some((holder, lp)), error @ (Error::Model { .. } | Error::System(_))) => {
-                    Error::System(format!("{error}\n  note:   {holder} points into the heap of LP {lp}"))
-                }
-                (_, error) => error,
-            })?;
+        let pointer = library.seal().pointer_into_an_lp(false);
+        let advice = match &pointer {
+            Some(pointer) => format!(
+                "Note that {pointer}. An event must not change another LP's memory, nor read what changes there."
+            ),
+            None => ADVICE.into(),
+        };
+        let checked = || check::run(model, settings, (length, Some(&advice)), interrupt);
+        let mut verdict = watching_for_endless_calls(|| library.write_protected(checked))?;
         verdict.text += "\n  no event wrote to a global, or sent a pointer into its LP's heap";
-        if let Some((holder, lp)) = pointer {
-            verdict.text += &format!(
-                "\n  but {holder} points into the heap of LP {lp}; other LPs may read there only what never changes"
-            );
+        if let Some(pointer) = pointer {
+            verdict.text += &format!("\n  but {pointer}; other LPs may read there only what never changes");
         }
         Ok(verdict)
     }

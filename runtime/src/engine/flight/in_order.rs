@@ -94,7 +94,7 @@ impl<M: Model, F: FnMut(&mut Queue<M::Event>, &mut Context<M>) -> bool> Sequel<M
             }
             cx.begin(&event.header);
             cx.cursor = core.cursor.word_by_word();
-            if M::PREEMPTIBLE.anywhere {
+            if M::PREEMPTIBLE.from_the_start {
                 // SAFETY: the model has declared this.
                 unsafe { cpu.open_gate() };
                 if SHARD {

@@ -362,7 +362,7 @@ unsafe fn call_handler<M: Model>(frame: *mut Frame<M>) {
         if let Turn::Skip { next_call } = core.take_turn(cx.lp, (cx.sender, cx.order), cx.rules.end) {
             return cx.stay_silent(next_call);
         }
-        if M::PREEMPTIBLE.anywhere {
+        if M::PREEMPTIBLE.from_the_start {
             // SAFETY: the model has declared this, and the frames below the handler own nothing.
             unsafe { cpu.open_gate() };
         }

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::regions::{Regions, TIERS, at, wipe};
+use super::regions::{LARGE, Regions, TIERS, at, wipe};
 use crate::machine::task::Cpu;
 
 /// Blocks are multiples of this, and so are the addresses of their contents.
@@ -211,6 +211,10 @@ impl Heap {
     pub fn free(&mut self, address: usize) -> Result<(), Misuse> {
         let (start, Tag { class, .. }) = self.live(address)?;
         let (tier, units) = (self.regions.tier_of(start).unwrap_or_default(), units_of(class));
+        if units * UNIT >= LARGE {
+            // SAFETY: the block is live. If each LP kept the pages of its scratch space, they would add up.
+            unsafe { wipe(start..start - WORD + units * UNIT) };
+        }
         if start - WORD + units * UNIT == self.used(tier).end {
             self.set_top(tier, self.home.books.tops[tier] - units as u32);
             return Ok(());
@@ -294,7 +298,7 @@ impl Heap {
             // SAFETY: `parse` has found the bytes to fit the slot, whose tier is mapped if there are any.
             unsafe {
                 at(start).cast::<u8>().copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
-                if unused.len() > 4 << 20 {
+                if unused.len() >= LARGE {
                     wipe(unused);
                 }
             }
@@ -302,12 +306,6 @@ impl Heap {
         }
         self.home.books = image.books;
         Ok(())
-    }
-
-    /// The bytes stay, since a table that an LP built in its first event may still be read through a global.
-    pub fn clear(&mut self) {
-        (0..TIERS).for_each(|tier| self.set_top(tier, 0));
-        self.home.books = Books::default();
     }
 }
 

@@ -1,8 +1,9 @@
 //! The functions that the model's side of the bridge calls. `c/bridge.h` declares them, in this order.
 
+use std::collections::BTreeSet;
 use std::ffi::{CStr, CString, OsString, c_char, c_int, c_void};
 use std::os::unix::ffi::OsStrExt;
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock, PoisonError};
 
 use super::blocks::{Heap, Misuse};
 use super::c_file::{self, FIRST_OWN_STREAM};
@@ -12,6 +13,7 @@ use super::library::Library;
 use super::lodging;
 use super::regions::{COMMON, OF_LPS, at};
 use crate::basics::error::{Error, Fault};
+use crate::machine::task::unpreempted;
 
 /// What a model with a `main` of its own asks for.
 #[derive(Clone, Copy)]
@@ -42,6 +44,9 @@ pub(crate) trait Runner: Sync {
     fn stream(&self, stream: u64, act: Act, bytes: &[u8]) -> bool;
 }
 
+/// The addresses of the parameters' words that first calls have looked up.
+static NOTED_WORDS: Mutex<BTreeSet<usize>> = Mutex::new(BTreeSet::new());
+
 static RUNNER: OnceLock<&'static dyn Runner> = OnceLock::new();
 
 #[repr(C)]
@@ -60,6 +65,8 @@ struct Bridge {
     stream: unsafe extern "C-unwind" fn(u64, Act, *const u8, usize) -> bool,
     adopt: unsafe extern "C" fn(*mut c_void),
     run: unsafe extern "C" fn(*const Request) -> c_int,
+    note_word: extern "C" fn(*const c_char),
+    open_to_read: unsafe extern "C-unwind" fn(*const c_char, *const c_char) -> *mut libc::FILE,
 }
 
 static BRIDGE: Bridge = Bridge {
@@ -77,6 +84,8 @@ static BRIDGE: Bridge = Bridge {
     stream,
     adopt: c_file::adopt,
     run,
+    note_word,
+    open_to_read,
 };
 
 type Main = unsafe extern "C" fn(c_int, *const *const c_char, *const *const c_char) -> c_int;
@@ -143,6 +152,12 @@ impl Library {
             copy.addr()
         };
         words.iter().map(lodge).flat_map(usize::to_ne_bytes).collect()
+    }
+
+    /// For each word of such a `list`, whether the model has asked for it since the last call.
+    pub fn take_noted_words(&self, list: &[u8]) -> Vec<bool> {
+        let noted = std::mem::take(&mut *NOTED_WORDS.lock().unwrap_or_else(PoisonError::into_inner));
+        list.as_chunks().0.iter().map(|word| noted.contains(&usize::from_ne_bytes(*word))).collect()
     }
 }
 
@@ -213,7 +228,8 @@ fn is_free_to_change(address: usize) -> bool {
 unsafe extern "C-unwind" fn resize(block: *mut c_void, bytes: usize) -> *mut c_void {
     let address = block.addr();
     let resize_own = |guest: &mut Guest| {
-        let moved = guest.heap.resize(address, bytes, guest.most_bytes);
+        let most_bytes = guest.most_bytes;
+        let moved = guest.with_heap_of(address, |heap| heap.resize(address, bytes, most_bytes));
         guest.require(moved, address)
     };
     match COMMON.tier_of(address) {
@@ -289,7 +305,7 @@ unsafe extern "C-unwind" fn stream(stream: u64, act: Act, start: *const u8, byte
                 "the handler wrote to a stream that fopen did not open for writing, which cannot be undone"
                     .into(),
             )),
-            None => {}
+            None => return act == Act::Close && c_file::close_reading(guest.lp, Some(stream as usize)),
         }
         number.is_some()
     };
@@ -306,4 +322,24 @@ unsafe extern "C-unwind" fn stream(stream: u64, act: Act, start: *const u8, byte
 unsafe extern "C" fn run(request: *const Request) -> c_int {
     // SAFETY: the caller's contract.
     RUNNER.get().filter(|_| phase() == 0).map_or(-1, |runner| runner.run(unsafe { *request }))
+}
+
+extern "C" fn note_word(word: *const c_char) {
+    if phase() == 1 {
+        unpreempted(|| NOTED_WORDS.lock().unwrap_or_else(PoisonError::into_inner).insert(word.addr()));
+    }
+}
+
+/// For handlers.
+///
+/// # Safety
+/// Both are strings.
+unsafe extern "C-unwind" fn open_to_read(path: *const c_char, mode: *const c_char) -> *mut libc::FILE {
+    // SAFETY: the caller's contract.
+    let (path, mode) = unsafe { (CStr::from_ptr(path), CStr::from_ptr(mode)) };
+    let open = |guest: &mut Guest| {
+        guest.has_read = true;
+        c_file::open_to_read(guest.lp, path, mode)
+    };
+    Guest::serve(open).unwrap_or_default()
 }

@@ -1,13 +1,13 @@
 //! The model's own streams, to which the engine writes what has committed.
 
-use std::ffi::{CStr, c_void};
+use std::ffi::{CStr, c_int, c_void};
 use std::io;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 // After standard output and standard error come those that the model opened outside handlers, and
 // then those that handlers opened, whose numbers are no addresses.
 const FIRST_ADOPTED_STREAM: u64 = 3;
-pub(crate) const FIRST_OWN_STREAM: u64 = 0xf1 << 48;
+pub(crate) const FIRST_OWN_STREAM: u64 = 1 << 62;
 
 /// In the order of their numbers. A closed one is 0.
 static ADOPTED: Mutex<Vec<usize>> = Mutex::new(Vec::new());
@@ -32,6 +32,39 @@ pub(super) fn number_of(stream: usize) -> Option<u64> {
         .iter()
         .position(|&known| known == stream && stream != 0)
         .map(|index| FIRST_ADOPTED_STREAM + index as u64)
+}
+
+/// The streams that each LP's running handler has opened for reading, and not yet closed.
+static READING: Mutex<Vec<(u32, usize)>> = Mutex::new(Vec::new());
+
+fn reading() -> MutexGuard<'static, Vec<(u32, usize)>> {
+    READING.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+unsafe extern "C" {
+    fn __fsetlocking(stream: *mut libc::FILE, kind: c_int) -> c_int;
+}
+
+pub(super) fn open_to_read(lp: u32, path: &CStr, mode: &CStr) -> *mut libc::FILE {
+    const BY_CALLER: c_int = 2;
+    let Ok(CFile(stream)) = CFile::open(path, mode) else { return std::ptr::null_mut() };
+    // SAFETY: it is open. A handler that traps inside the C library would otherwise keep its lock for good.
+    unsafe { __fsetlocking(stream, BY_CALLER) };
+    reading().push((lp, stream.expose_provenance()));
+    stream
+}
+
+/// Closes the LP's `stream`, or with `None` all that a handler left which was cut off. Returns false if there was none.
+pub(super) fn close_reading(lp: u32, stream: Option<usize>) -> bool {
+    let is_meant = |open: &mut (u32, usize)| open.0 == lp && stream.is_none_or(|stream| open.1 == stream);
+    let closed: Vec<(u32, usize)> = reading().extract_if(.., is_meant).collect();
+    closed.iter().for_each(|&(_, stream)| drop(CFile(std::ptr::with_exposed_provenance_mut(stream)).close()));
+    !closed.is_empty()
+}
+
+/// For a handler that has returned. What it has left open is the model's.
+pub(super) fn forget_reading(lp: u32) {
+    reading().retain(|open| open.0 != lp);
 }
 
 /// A stream of the C library. One that is never closed is flushed when the process exits.

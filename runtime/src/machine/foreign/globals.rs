@@ -1,10 +1,12 @@
 //! The memory that all LPs share: the model's variables, and what it allocated outside handlers.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 
 use super::blocks::{Heap, Image};
 use super::library::Library;
+use super::outline;
 use super::regions::{COMMON, OF_LPS, at};
 
 static COMMON_LOCK: Mutex<()> = Mutex::new(());
@@ -17,7 +19,7 @@ pub(super) fn with_common_heap<R>(action: impl FnOnce(&mut Heap) -> R) -> R {
 
 /// The model's code must not be running meanwhile.
 fn with_bytes<R>(range: &Range<usize>, read: impl FnOnce(&[u8]) -> R) -> R {
-    // SAFETY: the callers give parts of the library's data, which stays mapped.
+    // SAFETY: the callers give parts of the library's data, and blocks of this run. Both stay mapped.
     read(unsafe { std::slice::from_raw_parts(at(range.start).cast(), range.len()) })
 }
 
@@ -50,23 +52,42 @@ impl Globals {
     }
 }
 
-/// Checksums that tell which part has changed.
+/// Checksums that tell which part has changed since the first calls.
 pub(crate) struct Sealed {
     library: &'static Library,
-    sums: Vec<(usize, u32)>,
+    variables: Vec<(Range<usize>, u32)>,
+    common: u32,
+    /// The blocks of LPs that shared memory may lead to, each with the place of a pointer into its heap.
+    lent: Vec<(Range<usize>, u32, usize)>,
+}
+
+fn checksum(range: &Range<usize>) -> u32 {
+    with_bytes(range, crc32fast::hash)
 }
 
 impl Library {
+    /// For the time between the first calls and the run, when all heaps are at home.
     pub fn seal(&'static self) -> Sealed {
-        let variables = self
-            .symbols
-            .iter()
-            .map(|(range, _)| range)
-            .filter(|range| self.data.contains(&range.start) && range.end <= self.data.end);
-        let sum = |range: &Range<usize>| (range.start, with_bytes(range, crc32fast::hash));
-        let common = with_common_heap(|heap| (COMMON.slot(0, 0).start, heap.checksum()));
-        let whole = self.symbols.is_empty().then_some(&self.data);
-        Sealed { library: self, sums: variables.chain(whole).map(sum).chain([common]).collect() }
+        let is_variable =
+            |range: &&Range<usize>| self.data.contains(&range.start) && range.end <= self.data.end;
+        let variables = self.symbols.iter().map(|(range, _)| range).filter(is_variable);
+        let variables = variables.chain(self.symbols.is_empty().then_some(&self.data));
+        let mut lent = Vec::new();
+        for (lp, mut pointers) in self.pointers_into_lps() {
+            let mut image = Vec::new();
+            // SAFETY: no run is going on.
+            unsafe { Heap::of(&OF_LPS, lp) }.copy_to(&mut image);
+            pointers.sort_unstable();
+            for (block, is_of_state) in Image::parse(&OF_LPS, lp, &image).iter().flat_map(outline::blocks) {
+                let pointer = pointers.get(pointers.partition_point(|&(target, _)| target < block.start));
+                let pointer = pointer
+                    .filter(|(target, _)| block.contains(target))
+                    .or(pointers.first().filter(|_| !is_of_state));
+                lent.extend(pointer.map(|&(_, place)| (block.clone(), checksum(&block), place)));
+            }
+        }
+        let variables = variables.map(|range| (range.clone(), checksum(range))).collect();
+        Sealed { library: self, variables, common: with_common_heap(|heap| heap.checksum()), lent }
     }
 
     /// Runs `action` while any write to the shared memory traps. The model's other threads must be idle.
@@ -94,30 +115,46 @@ impl Library {
         action()
     }
 
-    /// Shared memory that points into an LP's heap, and that LP.
-    pub fn pointer_into_an_lp(&self) -> Option<(String, usize)> {
-        let search = |start: usize, bytes: &[u8]| {
+    /// By LP: the addresses in its heap that shared memory holds, and where.
+    fn pointers_into_lps(&self) -> BTreeMap<usize, Vec<(usize, usize)>> {
+        let mut found = BTreeMap::<usize, Vec<_>>::new();
+        let mut search = |start: usize, bytes: &[u8]| {
             let skipped = (start.next_multiple_of(8) - start).min(bytes.len());
-            bytes[skipped..].as_chunks().0.iter().zip((start + skipped..).step_by(8)).find_map(
-                |(word, place)| {
-                    let lp = OF_LPS.slot_of(usize::from_ne_bytes(*word))?;
-                    Some((self.shared_memory_at(place)?, lp))
-                },
-            )
+            let words = bytes[skipped..].as_chunks().0.iter().copied().map(usize::from_ne_bytes);
+            for (word, place) in words.zip((start + skipped..).step_by(8)) {
+                OF_LPS
+                    .slot_of(word)
+                    .into_iter()
+                    .for_each(|lp| found.entry(lp).or_default().push((word, place)));
+            }
         };
-        with_bytes(&self.data, |bytes| search(self.data.start, bytes)).or_else(|| {
-            Image::parse(&COMMON, 0, &common_image())?
-                .blocks()
-                .find_map(|(start, bytes)| search(start, bytes))
-        })
+        with_bytes(&self.data, |bytes| search(self.data.start, bytes));
+        Image::parse(&COMMON, 0, &common_image())
+            .iter()
+            .flat_map(Image::blocks)
+            .for_each(|(start, bytes)| search(start, bytes));
+        found
     }
 }
 
 impl Sealed {
-    /// What to call the first part that is not as it was.
-    pub fn first_change(&self) -> Option<String> {
-        let now = self.library.seal();
-        let (&(address, _), _) = self.sums.iter().zip(&now.sums).find(|(then, now)| then != now)?;
-        self.library.shared_memory_at(address)
+    /// What to call the first variable, or other shared memory, that is not as it was.
+    pub fn changed_global(&self) -> Option<String> {
+        let variable =
+            self.variables.iter().find(|(range, sum)| checksum(range) != *sum).map(|(range, _)| range.start);
+        let common =
+            || (with_common_heap(|heap| heap.checksum()) != self.common).then(|| COMMON.slot(0, 0).start);
+        self.library.shared_memory_at(variable.or_else(common)?)
+    }
+
+    /// Says what points into which LP's heap, if anything does; or only if what it leads to `has_changed`.
+    pub fn pointer_into_an_lp(&self, has_changed: bool) -> Option<String> {
+        let (block, _, place) =
+            self.lent.iter().find(|(block, sum, _)| !has_changed || checksum(block) != *sum)?;
+        Some(format!(
+            "{} points into the heap of LP {}",
+            self.library.shared_memory_at(*place)?,
+            OF_LPS.slot_of(block.start)?
+        ))
     }
 }

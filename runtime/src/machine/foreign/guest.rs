@@ -3,8 +3,10 @@
 use std::ffi::c_void;
 use std::mem::MaybeUninit;
 use std::ptr;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::blocks::{Heap, Misuse};
+use super::c_file;
 use super::lodging::{self, LpMemory};
 use super::regions::{COMMON, OF_LPS, at};
 use crate::basics::error::Fault;
@@ -68,6 +70,8 @@ pub(super) struct Guest<'a> {
     pub lp: u32,
     pub is_event: bool,
     pub most_bytes: usize,
+    /// Whether it has opened a stream for reading.
+    pub has_read: bool,
 }
 
 impl Handlers {
@@ -77,11 +81,9 @@ impl Handlers {
     #[inline]
     pub fn call(&self, memory: &mut LpMemory, occasion: Occasion, services: &mut dyn Services) -> bool {
         let (cpu, Occasion { lp, now, kind, content, is_event, most_bytes, .. }) = (Cpu::current(), occasion);
-        assert!(cpu.is_in_handler());
-        make_room_for_platform();
-        let was_open = cpu.enter_platform(true);
+        assert!(cpu.is_in_handler() && !cpu.enter_platform(true));
         let mut guest = match memory.enter() {
-            Ok(heap) => Guest { services, heap, lp, is_event, most_bytes },
+            Ok(heap) => Guest { services, heap, lp, is_event, most_bytes, has_read: false },
             Err(misuse) => {
                 services.fail(fault_of(misuse, 0, lp));
                 return false;
@@ -103,7 +105,7 @@ impl Handlers {
             copy.cast::<u8>().write_bytes(0, ZEROED_CONTENT);
             copy.byte_add(content.len()).cast::<usize>().write_unaligned(0);
             copy.cast::<u8>().copy_from_nonoverlapping(content.as_ptr(), content.len());
-            cpu.guest.set(guest.cast());
+            cpu.guest.store(guest.cast(), Relaxed);
             cpu.open_gate();
             cpu.check();
             (self.dispatch)(
@@ -119,12 +121,14 @@ impl Handlers {
                 && (root != 0 || occasion.asks_without_state)
                 && (self.can_end)(lp.into(), at(root)) != 0;
             cpu.enter_platform(true);
-            cpu.guest.set(ptr::null_mut());
+            cpu.guest.store(ptr::null_mut(), Relaxed);
             if is_large {
                 (*guest).free(copy.addr());
             }
             lodging::leave(&mut (*guest).heap);
-            cpu.reopen(was_open);
+            if (*guest).has_read {
+                c_file::forget_reading(lp);
+            }
             is_done
         }
     }
@@ -134,7 +138,7 @@ impl Guest<'_> {
     /// That of the handler which is running on this thread, if one is.
     #[inline]
     pub fn current() -> Option<ptr::NonNull<Self>> {
-        ptr::NonNull::new(Cpu::current().guest.get().cast())
+        ptr::NonNull::new(Cpu::current().guest.load(Relaxed).cast())
     }
 
     /// Runs `service` as platform code, and then gives way if something earlier is waiting. `None` outside handlers.
@@ -166,8 +170,19 @@ impl Guest<'_> {
 
     #[inline]
     pub fn free(&mut self, address: usize) {
-        let freed = self.heap.free(address);
+        let freed = self.with_heap_of(address, |heap| heap.free(address));
         self.require(freed, address);
+    }
+
+    /// An event may change only its own LP's heap. First and last calls may change any, since they run one at a time.
+    #[inline]
+    pub fn with_heap_of<R>(&mut self, address: usize, action: impl FnOnce(&mut Heap) -> R) -> R {
+        let owner = if self.is_event { None } else { OF_LPS.slot_of(address) };
+        match owner.filter(|&owner| owner != self.lp as usize) {
+            // SAFETY: no run is going on, so nothing else uses that heap.
+            Some(owner) => action(&mut unsafe { Heap::of(&OF_LPS, owner) }),
+            None => action(&mut self.heap),
+        }
     }
 }
 

@@ -8,7 +8,7 @@ use std::os::fd::IntoRawFd;
 use std::sync::OnceLock;
 
 use elf::ElfBytes;
-use elf::abi::{PF_W, PF_X, PT_GNU_RELRO, PT_LOAD, STT_FUNC, STT_OBJECT};
+use elf::abi::{PF_W, PF_X, PT_GNU_RELRO, PT_LOAD, PT_TLS, STT_FUNC, STT_OBJECT};
 use elf::endian::AnyEndian;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
@@ -38,6 +38,7 @@ pub(crate) struct Library {
     pub(super) data: Range<usize>,
     /// Its functions and variables, unless it was stripped.
     pub(super) symbols: Vec<(Range<usize>, String)>,
+    pub has_thread_locals: bool,
     /// The address of `tickwarp_link`, which `c/bridge.h` describes.
     pub(super) link: usize,
 }
@@ -65,7 +66,14 @@ impl Library {
         }
         let mut data = span(PT_LOAD, PF_W)?;
         data.start = data.start.max(span(PT_GNU_RELRO, 0).map_or(0, |constant| constant.end));
-        Some(Self { whole: span(PT_LOAD, 0)?, code: span(PT_LOAD, PF_X)?, data, symbols, link: 0 })
+        Some(Self {
+            whole: span(PT_LOAD, 0)?,
+            code: span(PT_LOAD, PF_X)?,
+            data,
+            symbols,
+            has_thread_locals: span(PT_TLS, 0).is_some(),
+            link: 0,
+        })
     }
 
     /// Runs its constructors, and keeps it for good. A process has one at most.
@@ -126,6 +134,7 @@ pub(super) fn is_incidental(word: usize) -> bool {
 fn describe(Trap { signal, address, instruction }: Trap) -> String {
     let Some(library) = LOADED.get() else { return String::new() };
     let place = match library.name_at(instruction) {
+        Some("__wrap___stack_chk_fail") => return "the handler overran an array on its stack".into(),
         Some(function) => format!(", in {function}()"),
         None if library.code.contains(&instruction) || instruction == address => String::new(),
         None => ", in a library function".into(),

@@ -12,12 +12,12 @@ use serde::ser::SerializeTuple;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::blocks::{Heap, Image, Misuse};
-use super::outline;
 use super::regions::{OF_LPS, at};
+use super::{c_file, outline};
 use crate::basics::digest::UNHASHED;
 use crate::basics::error::Error;
 use crate::machine::hints::prefetch_whole;
-use crate::machine::task::abort_run;
+use crate::machine::task::{Cpu, abort_run};
 
 /// Set in `Home::tenant` while a handler runs. One that is cut off leaves it set, and a heap that means nothing.
 const IN_USE: u64 = 1 << 63;
@@ -71,6 +71,16 @@ impl LpMemory {
         (heap.home.tenant & !IN_USE == self.ticket).then_some(heap)
     }
 
+    /// For a value that was at home before this thread began to count its heap.
+    pub fn count_again(&self) {
+        Cpu::current().count_heap(self.heap().map_or(0, |heap| heap.bytes() as isize));
+    }
+
+    /// Puts its bytes where pointers to them lead, if there is room.
+    pub fn go_home(&mut self) {
+        self.enter().into_iter().for_each(|mut heap| leave(&mut heap));
+    }
+
     /// For the length of a handler, which ends with [`leave`].
     #[inline]
     pub(super) fn enter(&mut self) -> Result<Heap, Misuse> {
@@ -87,7 +97,10 @@ impl LpMemory {
         }
         // SAFETY: the type's invariant.
         let mut heap = unsafe { Heap::of(&OF_LPS, self.lp as usize) };
-        if (1..IN_USE).contains(&heap.home.tenant) {
+        self.tidy_up(&heap);
+        if heap.home.tenant == 0 {
+            Cpu::current().count_heap(heap.bytes() as isize);
+        } else if heap.home.tenant & IN_USE == 0 {
             let mut image = Vec::new();
             heap.copy_to(&mut image);
             with_evicted(|evicted| evicted.insert(std::mem::take(&mut heap.home.tenant), image));
@@ -96,6 +109,13 @@ impl LpMemory {
         (self.ticket, self.image) = (NEXT_TICKET.fetch_add(1, Relaxed), Vec::new());
         heap.home.tenant = self.ticket;
         Ok(heap)
+    }
+
+    /// After a handler that may have been cut off.
+    fn tidy_up(&self, heap: &Heap) {
+        if heap.home.tenant & IN_USE != 0 {
+            c_file::close_reading(self.lp, None);
+        }
     }
 
     fn copy_to(&self, image: &mut Vec<u8>) {
@@ -124,6 +144,7 @@ impl Clone for LpMemory {
             self.lp = source.lp;
             source.copy_to(&mut self.image);
         } else if let Some(mut heap) = self.heap().filter(|_| (source.lp, source.ticket) == (self.lp, 0)) {
+            self.tidy_up(&heap);
             heap.restore(&source.image).unwrap_or_else(|misuse| {
                 abort_run(Error::System(format!("cannot restore the heap of LP {}: {misuse:?}", self.lp)))
             });
@@ -136,9 +157,11 @@ impl Clone for LpMemory {
 
 impl Drop for LpMemory {
     fn drop(&mut self) {
-        if let Some(mut heap) = self.heap() {
+        if let Some(heap) = self.heap() {
+            self.tidy_up(&heap);
+            // The blocks stay, since globals may point to them. The next tenant counts them again.
             heap.home.tenant = 0;
-            heap.clear();
+            Cpu::current().count_heap(-(heap.bytes() as isize));
         } else if self.ticket != 0 {
             with_evicted(|evicted| evicted.remove(&self.ticket));
         }

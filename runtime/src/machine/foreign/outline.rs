@@ -5,6 +5,8 @@
 
 #![forbid(unsafe_code)]
 
+use std::ops::Range;
+
 use super::blocks::Image;
 use super::library::is_incidental;
 use crate::basics::digest;
@@ -42,14 +44,32 @@ impl Walk<'_> {
     }
 }
 
-pub(super) fn of(image: &Image) -> u64 {
-    let blocks: Vec<(usize, &[u8])> = image.blocks().collect();
-    let mut walk = Walk { numbers: vec![UNSEEN; blocks.len()], blocks, found: Vec::new(), is_finding: true };
-    let (root, mut hashes) = (walk.meaning(image.books.root), Vec::new());
-    while let Some(&block) = walk.found.get(hashes.len()) {
-        hashes.push(walk.hash(block));
+impl<'a> Walk<'a> {
+    /// Returns the meaning of the state's pointer, and the hashes of the blocks that it leads to.
+    fn from_state(image: &Image<'a>) -> (Self, (usize, usize), Vec<u64>) {
+        let blocks: Vec<(usize, &[u8])> = image.blocks().collect();
+        let mut walk =
+            Self { numbers: vec![UNSEEN; blocks.len()], blocks, found: Vec::new(), is_finding: true };
+        let (root, mut hashes) = (walk.meaning(image.books.root), Vec::new());
+        while let Some(&block) = walk.found.get(hashes.len()) {
+            hashes.push(walk.hash(block));
+        }
+        (Self { is_finding: false, ..walk }, root, hashes)
     }
-    walk.is_finding = false;
+}
+
+pub(super) fn of(image: &Image) -> u64 {
+    let (mut walk, root, hashes) = Walk::from_state(image);
     let unseen: Vec<usize> = (0..walk.blocks.len()).filter(|&block| walk.numbers[block] == UNSEEN).collect();
     digest::of(&(root, hashes, unseen.into_iter().map(|block| walk.hash(block)).fold(0, u64::wrapping_add)))
+}
+
+/// Each live block, and whether the state leads to it.
+pub(super) fn blocks(image: &Image) -> Vec<(Range<usize>, bool)> {
+    let (Walk { blocks, numbers, .. }, ..) = Walk::from_state(image);
+    blocks
+        .into_iter()
+        .zip(numbers)
+        .map(|((start, bytes), number)| (start..start + bytes.len(), number != UNSEEN))
+        .collect()
 }

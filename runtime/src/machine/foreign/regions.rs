@@ -144,7 +144,9 @@ pub(super) fn at(address: usize) -> *mut c_void {
     ptr::with_exposed_provenance_mut(address)
 }
 
-/// Zeroes `range`. A large one gives its pages back.
+pub(super) const LARGE: usize = 256 << 10;
+
+/// Zeroes `range`. A [`LARGE`] one gives its pages back.
 ///
 /// # Safety
 /// It lies in a mapped tier, and is the caller's to write.
@@ -155,8 +157,7 @@ pub(super) unsafe fn wipe(range: Range<usize>) {
     // SAFETY: the caller's contract. Private pages that are given back read as zero.
     unsafe {
         let inner = range.start.next_multiple_of(CHUNK)..range.end / CHUNK * CHUNK;
-        if inner.len() >= 16 * CHUNK && libc::madvise(at(inner.start), inner.len(), libc::MADV_DONTNEED) == 0
-        {
+        if range.len() >= LARGE && libc::madvise(at(inner.start), inner.len(), libc::MADV_DONTNEED) == 0 {
             at(range.start).cast::<u8>().write_bytes(0, inner.start - range.start);
             at(inner.end).cast::<u8>().write_bytes(0, range.end - inner.end);
         } else {

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::ptr;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, compiler_fence};
+use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, AtomicUsize, compiler_fence};
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
@@ -131,7 +131,7 @@ pub(crate) struct Cpu {
     /// Where the running handler's allocations are noted, or null.
     pub(super) ledger: Cell<*mut Ledger>,
     /// What the running handler's foreign code needs in order to call back, or null if it has none.
-    pub(in crate::machine) guest: Cell<*mut ()>,
+    pub(in crate::machine) guest: AtomicPtr<()>,
     /// The stored stack of the scheduler while a handler runs.
     pub(super) scheduler: Cell<*mut u8>,
     /// The stored stack of the handler that has just paused.
@@ -139,8 +139,8 @@ pub(crate) struct Cpu {
     pub(super) exit: Cell<Exit>,
     doom: Cell<Doom>,
     /// The LP and the time of the last handler to start or resume, for an error that cannot wait.
-    lp: AtomicU32,
-    time: AtomicU64,
+    pub(super) lp: AtomicU32,
+    pub(super) time: AtomicU64,
     /// Whether the thread belongs to a run, and whether its panics stay silent outside handlers too.
     pub(super) is_enlisted: Cell<bool>,
     pub(super) is_hushed: Cell<bool>,
@@ -162,7 +162,7 @@ thread_local! {
             threshold: Cell::new(0),
             switches: Cell::new(0),
             ledger: Cell::new(ptr::null_mut()),
-            guest: Cell::new(ptr::null_mut()),
+            guest: AtomicPtr::new(ptr::null_mut()),
             scheduler: Cell::new(ptr::null_mut()),
             paused: Cell::new(ptr::null_mut()),
             exit: Cell::new(Exit::Returned),
@@ -368,10 +368,10 @@ impl Cpu {
     /// Only an open gate or a watch other than `NEVER` leads here, and either implies a running handler.
     fn pause(&self, exit: Exit) {
         self.exit.set(exit);
-        let guest = self.guest.get();
+        let guest = self.guest.load(Relaxed);
         // SAFETY: `Fiber` stored the scheduler's stack on its way in.
         keeping_errno(|| unsafe { tickwarp_asm::switch(self.paused.as_ptr(), self.scheduler.get()) });
-        self.guest.set(guest);
+        self.guest.store(guest, Relaxed);
     }
 }
 

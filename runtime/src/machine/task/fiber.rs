@@ -126,7 +126,7 @@ impl Fiber {
         switch();
         cpu.gate.stack_high.store(0, Relaxed);
         cpu.ledger.set(ptr::null_mut());
-        cpu.guest.set(ptr::null_mut());
+        cpu.guest.store(ptr::null_mut(), Relaxed);
         // SAFETY: this alarm is a static.
         unsafe { cpu.set_watch(Watch::NEVER) };
         let exit = cpu.exit.get();

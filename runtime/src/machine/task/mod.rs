@@ -20,6 +20,8 @@ pub(crate) use allocator::make_room_for_platform;
 pub(crate) use coroutine::Coroutine;
 pub(crate) use cpu::{Cpu, Exit, Gate, INTERRUPT_ROOM, Visit, Watch, keeping_errno, unwind_handler};
 pub(crate) use enlistment::Enlistment;
+#[cfg(feature = "rootsim")]
+pub(crate) use enlistment::foreign_calls;
 pub(crate) use fiber::{Fiber, Fibers, Frames};
 pub(crate) use heap::{Outsiders, allocator_is_installed, peek_heap_change, take_heap_change};
 #[cfg(feature = "cli")]

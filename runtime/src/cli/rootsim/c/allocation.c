@@ -2,6 +2,7 @@
 #include "bridge.h"
 
 #include <errno.h>
+#include <stddef.h>
 
 void *__real_calloc(size_t count, size_t size);
 void *__real_realloc(void *block, size_t size);
@@ -90,3 +91,35 @@ ssize_t __wrap___getdelim(char **line, size_t *room, int end, FILE *stream) {
 }
 
 ssize_t __wrap_getline(char **line, size_t *room, FILE *stream) { return __wrap_getdelim(line, room, '\n', stream); }
+
+typedef int comparison(const void *one, const void *other, void *context);
+
+static void merge_sort(char *items, size_t count, size_t size, comparison *compare, void *context, char *spare) {
+    if (count < 2) return;
+    char *right = items + count / 2 * size, *end = items + count * size, *left = spare, *left_end = spare + (right - items);
+    merge_sort(items, count / 2, size, compare, context, spare);
+    merge_sort(right, count - count / 2, size, compare, context, spare);
+    memcpy(spare, items, (size_t)(right - items));
+    for (; left < left_end; items += size) {
+        char **first = right < end && compare(left, right, context) > 0 ? &right : &left;
+        memcpy(items, *first, size);
+        *first += size;
+    }
+}
+
+/* The C library's would lose its buffer whenever a handler is cut off in the comparison. */
+void __wrap_qsort_r(void *items, size_t count, size_t size, comparison *compare, void *context) {
+    max_align_t room[32];
+    char *spare = count / 2 * size <= sizeof room ? (char *)room : allocate(count / 2 * size);
+    if (!spare) tickwarp_fail("qsort has no memory");
+    merge_sort(items, count, size, compare, context, spare);
+    if (spare != (char *)room) __wrap_free(spare);
+}
+
+static int compare_plainly(const void *one, const void *other, void *compare) {
+    return (*(int (**)(const void *, const void *))compare)(one, other);
+}
+
+void __wrap_qsort(void *items, size_t count, size_t size, int (*compare)(const void *, const void *)) {
+    __wrap_qsort_r(items, count, size, compare_plainly, &compare);
+}

@@ -8,7 +8,7 @@ enum phase { OUTSIDE, FIRST_OR_LAST_CALL, IN_EVENT };
 enum act { WRITE, OPEN, CLOSE };
 
 /* A stream that a handler opened is a number from here on, not an address. */
-#define FIRST_OWN_STREAM ((uint64_t)0xf1 << 48)
+#define FIRST_OWN_STREAM ((uint64_t)1 << 62)
 
 struct request {
     uint64_t lps;
@@ -35,6 +35,8 @@ struct bridge {
     bool (*stream)(uint64_t stream, enum act act, const void *bytes, size_t size);
     void (*adopt)(FILE *stream);
     int (*run)(const struct request *request);
+    void (*note_word)(const char *word);
+    FILE *(*open_to_read)(const char *path, const char *mode);
 };
 
 struct link {

@@ -1,6 +1,8 @@
 /* The C library's ways to end a process. In a handler they end only that, since its event may yet be undone. */
 #include "bridge.h"
 
+#include <errno.h>
+
 _Noreturn void __real_exit(int code);
 
 _Noreturn void tickwarp_fail(const char *format, ...) {
@@ -25,17 +27,44 @@ EXIT(_exit)
 EXIT(_Exit)
 EXIT(quick_exit)
 
-#define ABORT(name, cause)                       \
-    _Noreturn void __real_##name(void);          \
-    _Noreturn void __wrap_##name(void) {         \
-        if (phase() == OUTSIDE) __real_##name(); \
-        tickwarp_fail(cause);                    \
-    }
-ABORT(abort, "the handler called abort()")
-ABORT(__stack_chk_fail, "the handler overran an array on its stack")
+_Noreturn void __real_abort(void);
+_Noreturn void __wrap_abort(void) {
+    if (phase() == OUTSIDE) __real_abort();
+    tickwarp_fail("the handler called abort()");
+}
+
+/* The caller's frame is damaged, and so cannot be unwound. */
+_Noreturn void __real___stack_chk_fail(void);
+_Noreturn void __wrap___stack_chk_fail(void) {
+    if (phase() == OUTSIDE) __real___stack_chk_fail();
+    __builtin_trap();
+}
 
 _Noreturn void __real___assert_fail(const char *claim, const char *file, unsigned line, const char *function);
 _Noreturn void __wrap___assert_fail(const char *claim, const char *file, unsigned line, const char *function) {
     if (phase() == OUTSIDE) __real___assert_fail(claim, file, line, function);
     tickwarp_fail("the assertion `%s` failed, in %s() at %s:%u", claim, function, file, line);
 }
+
+/* Those of <err.h> and <error.h>, which print and may exit inside the C library. `cause` is an errno, or 0. */
+static int complain(int cause, const char *format, va_list values) {
+    fprintf(stderr, "%s: ", program_invocation_short_name);
+    if (format) vfprintf(stderr, format, values);
+    return fprintf(stderr, "%s%s\n", cause && format ? ": " : "", cause ? strerror(cause) : "");
+}
+
+#define COMPLAIN(cause)               \
+    va_list values;                   \
+    va_start(values, format);         \
+    complain(cause, format, values);  \
+    va_end(values)
+
+void __wrap_warn(const char *format, ...) { COMPLAIN(errno); }
+void __wrap_warnx(const char *format, ...) { COMPLAIN(0); }
+void __wrap_vwarn(const char *format, va_list values) { complain(errno, format, values); }
+void __wrap_vwarnx(const char *format, va_list values) { complain(0, format, values); }
+void __wrap_err(int code, const char *format, ...) { COMPLAIN(errno); __wrap_exit(code); }
+void __wrap_errx(int code, const char *format, ...) { COMPLAIN(0); __wrap_exit(code); }
+void __wrap_verr(int code, const char *format, va_list values) { complain(errno, format, values); __wrap_exit(code); }
+void __wrap_verrx(int code, const char *format, va_list values) { complain(0, format, values); __wrap_exit(code); }
+void __wrap_error(int code, int cause, const char *format, ...) { COMPLAIN(cause); if (code) __wrap_exit(code); }

@@ -3,7 +3,7 @@
 
 static char **find(void *words, const char *name) {
     for (char **word = words; word && *word; word++)
-        if (strcmp(*word, name) == 0) return word;
+        if (strcmp(*word, name) == 0) return ENGINE->note_word(*word), word;
     return NULL;
 }
 
@@ -11,7 +11,7 @@ static char *value_of(void *words, const char *name) {
     char **word = find(words, name);
     if (!word) fprintf(stderr, "warning: the parameter %s is not set\n", name);
     if (word && !word[1]) tickwarp_fail("the parameter %s needs a value after it", name);
-    return word ? word[1] : NULL;
+    return word ? (ENGINE->note_word(word[1]), word[1]) : NULL;
 }
 
 static bool read_number(const char *text, bool is_whole, double *number) {

@@ -71,6 +71,12 @@ size_t __wrap_fwrite_unlocked(const void *bytes, size_t size, size_t count, FILE
 
 int __wrap_fputs_unlocked(const char *text, FILE *stream) { return __wrap_fputs(text, stream); }
 
+int __wrap_fputc_unlocked(int letter, FILE *stream) { return __wrap_fputc(letter, stream); }
+
+int __wrap_putc_unlocked(int letter, FILE *stream) { return __wrap_fputc(letter, stream); }
+
+int __wrap_putchar_unlocked(int letter) { return __wrap_fputc(letter, stdout); }
+
 void __wrap_perror(const char *what) {
     const char *cause = strerror(errno);
     __wrap_fprintf(stderr, "%s%s%s\n", what ? what : "", what && *what ? ": " : "", cause);
@@ -83,24 +89,24 @@ ssize_t __wrap_write(int descriptor, const void *bytes, size_t size) {
     return __real_write(descriptor, bytes, size);
 }
 
-int __wrap_dprintf(int descriptor, const char *format, ...) {
+int __wrap_vdprintf(int descriptor, const char *format, va_list values) {
     char *text;
-    va_list values;
-    va_start(values, format);
     int length = vasprintf(&text, format, values);
-    va_end(values);
     if (length < 0) return -1;
     length = (int)__wrap_write(descriptor, text, (size_t)length);
     free(text);
     return length;
 }
 
+int __wrap_dprintf(int descriptor, const char *format, ...) { FORWARD_VALUES(__wrap_vdprintf(descriptor, format, values)); }
+
 FILE *__wrap_fopen(const char *path, const char *mode) {
-    if (phase() == OUTSIDE || *mode == 'r') {
+    if (phase() == OUTSIDE) {
         FILE *stream = __real_fopen(path, mode);
-        if (stream && ENGINE && phase() == OUTSIDE) ENGINE->adopt(stream);
+        if (stream && ENGINE) ENGINE->adopt(stream);
         return stream;
     }
+    if (*mode == 'r') return ENGINE->open_to_read(path, mode);
     char both[PATH_MAX + 16];
     int length = snprintf(both, sizeof both, "%s%c%s", mode, 0, path);
     if (length >= (int)sizeof both) return errno = ENAMETOOLONG, NULL;
@@ -126,3 +132,14 @@ IDLE(void, setlinebuf, (FILE *stream), (stream))
 
 int __real_ferror(FILE *stream);
 int __wrap_ferror(FILE *stream) { return is_own(stream) ? 0 : __real_ferror(stream); }
+
+#define REFUSED(type, name, parameters, arguments)                                                         \
+    type __real_##name parameters;                                                                         \
+    type __wrap_##name parameters {                                                                        \
+        if (is_own(stream)) tickwarp_fail(#name "() cannot be used on a file that a handler opened for writing"); \
+        return (type)__real_##name arguments;                                                              \
+    }
+REFUSED(long, ftell, (FILE *stream), (stream))
+REFUSED(int, fseek, (FILE *stream, long offset, int whence), (stream, offset, whence))
+REFUSED(void, rewind, (FILE *stream), (stream))
+REFUSED(int, fileno, (FILE *stream), (stream))
