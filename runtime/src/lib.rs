@@ -36,6 +36,7 @@ pub use basics::stats::{Preemptions, Stats};
 pub use cluster::Cluster;
 pub use machine::task::Allocator;
 pub use model::outcome::{EndReason, Outcome, Output, Progress};
+pub use model::states::States;
 pub use model::statistics::{Level, Statistics, Tally};
 pub use model::{Context, Model, Preemptible, collections};
 #[doc(no_inline)]

@@ -132,7 +132,12 @@ impl<M: Model> Simulation<M> {
         self
     }
 
-    /// Runs on exactly this many threads, pinned if there is a CPU for each.
+    /// Leaves the workers to the kernel. By default each is pinned, if there are enough CPUs that no other run has taken.
+    pub fn unpinned(self) -> Self {
+        self.set(|settings| settings.pins = false)
+    }
+
+    /// Runs on exactly this many threads.
     pub fn workers(self, count: usize) -> Self {
         self.set(|settings| settings.executor = Executor::Threads(Some(count)))
     }
@@ -272,6 +277,11 @@ impl<M: Model> Simulation<M> {
     pub(crate) fn execute(self) -> Result<Outcome<M::State>, Error> {
         self.execute_by(&mut |plan, observer| match plan.settings.executor.clone() {
             Executor::Sequential => executor::sequential::run(plan, observer),
+            Executor::Testbed(testbed)
+                if testbed.rank_count() > 1 && plan.settings.why_optimistic().is_none() =>
+            {
+                executor::federation::run_modelled(plan, observer, &testbed)
+            }
             _ if plan.settings.why_optimistic().is_none() => executor::auto::run(plan, observer),
             Executor::Threads(_) => executor::threads::run(plan, observer),
             Executor::Testbed(testbed) => executor::testbed::run(plan, observer, &testbed),

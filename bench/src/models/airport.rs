@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 use tickwarp::cli::Program;
-use tickwarp::{Context, Error, Model, Outcome, Preemptible};
+use tickwarp::{Context, Error, Model, Preemptible, States};
 
-use super::common::{exponential, fold, other_lp, ratio, scatter, total, two_second_end, unit};
+use super::common::{exponential, fold, other_lp, ratio, scatter, sum, two_second_end, unit};
 use super::limits;
 use super::station::Station;
 
@@ -161,17 +161,16 @@ impl Program for Airport {
         two_second_end(self.params.airports as f64 * flights * 0.5)
     }
 
-    fn results(&self, outcome: &Outcome<Field>) -> impl Serialize {
-        let fields = &outcome.states;
-        let busy: f64 = fields.iter().map(|field| field.runway.utilization(outcome.time)).sum();
-        let wait_sum: f64 = fields.iter().map(|field| field.wait_sum).sum();
+    fn reduce(_: &Self, fields: &States<Field>) -> impl Serialize {
+        let busy = sum(fields, |field| field.runway.utilization(fields.time()));
+        let wait_sum = sum(fields, |field| field.wait_sum);
         Results {
-            takeoffs: total(fields, |field| field.takeoffs),
-            landings: total(fields, |field| field.landings),
-            queued: total(fields, |field| field.runway.present()),
-            retired: total(fields, |field| field.retired.len() as u64),
-            mean_wait_minutes: ratio(wait_sum, total(fields, |field| field.cleared) as f64),
-            runway_utilization: busy / fields.len() as f64,
+            takeoffs: fields.total(|field| field.takeoffs),
+            landings: fields.total(|field| field.landings),
+            queued: fields.total(|field| field.runway.present()),
+            retired: fields.total(|field| field.retired.len() as u64),
+            mean_wait_minutes: ratio(wait_sum, fields.total(|field| field.cleared) as f64),
+            runway_utilization: busy / fields.lps() as f64,
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The few calculations that every model shares.
 
 use tickwarp::distributions::Exp1;
-use tickwarp::{Random, Rng};
+use tickwarp::{Random, Rng, States};
 
 /// Folds `value` into `hash`, so that the result depends on the values and on their order.
 #[inline]
@@ -39,9 +39,13 @@ pub fn other_lp(rng: &mut Random, from: usize, lps: usize) -> usize {
     (from + 1 + below(rng.random(), lps - 1)) % lps
 }
 
-/// The sum of one count over all LPs.
-pub fn total<S>(states: &[S], count: impl Fn(&S) -> u64) -> u64 {
-    states.iter().map(count).sum()
+/// The sum of one figure over all LPs.
+pub fn sum<S>(states: &States<S>, figure: impl Fn(&S) -> f64) -> f64 {
+    states.fold(0.0, figure, |sum, figure| sum + figure)
+}
+
+pub fn most<S>(states: &States<S>, count: impl Fn(&S) -> u64) -> u64 {
+    states.fold(0, count, u64::max)
 }
 
 /// An end time, to two digits, that takes about two seconds to reach if a unit of time takes `micros`.

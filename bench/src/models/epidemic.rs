@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 use tickwarp::cli::Program;
-use tickwarp::{Context, Error, Model, Outcome, Preemptible, Rng};
+use tickwarp::{Context, Error, Model, Preemptible, Rng, States};
 
-use super::common::{below, exponential, fold, ratio, scatter, total, two_second_end, unit};
+use super::common::{below, exponential, fold, ratio, scatter, two_second_end, unit};
 use super::limits;
 
 /// Each location has a road to this many on each side of it in a ring, before rewiring.
@@ -244,21 +244,22 @@ impl Program for Epidemic {
         two_second_end(events * (0.15 + 0.0005 * people as f64)).min(365.0)
     }
 
-    fn results(&self, outcome: &Outcome<Location>) -> impl Serialize {
-        let all = &outcome.states;
-        let people = || all.iter().flat_map(|here| &here.people);
-        let count =
-            |stage: Stage| people().filter(|person| person.stage(outcome.time) == stage).count() as u64;
-        let (moves, infections) = (total(all, |here| here.departures), total(all, |here| here.infections));
+    fn reduce(model: &Self, all: &States<Location>) -> impl Serialize {
+        let count = |stage: Stage| {
+            all.total(|here| {
+                here.people.iter().filter(|person| person.stage(all.time()) == stage).count() as u64
+            })
+        };
+        let (moves, infections) = (all.total(|here| here.departures), all.total(|here| here.infections));
         Results {
             susceptible: count(Stage::Susceptible),
             exposed: count(Stage::Exposed),
             infectious: count(Stage::Infectious),
             recovered: count(Stage::Recovered),
-            travelling: moves - total(all, |here| here.arrivals),
+            travelling: moves - all.total(|here| here.arrivals),
             moves,
             infections,
-            attack_rate: ratio(infections as f64, (self.params.locations * self.params.people) as f64),
+            attack_rate: ratio(infections as f64, (model.params.locations * model.params.people) as f64),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 use tickwarp::cli::Program;
-use tickwarp::{Context, Error, Model, Outcome, Preemptible, Random, Rng};
+use tickwarp::{Context, Error, Model, Preemptible, Random, Rng, States};
 
 use super::common::{exponential, fold, ratio};
 use super::limits::{self, MAX_COUNT};
@@ -199,11 +199,11 @@ impl Program for Phold {
         self.end = end;
     }
 
-    fn results(&self, outcome: &Outcome<u64>) -> impl Serialize {
-        let events = outcome.stats.committed;
+    fn reduce(model: &Self, states: &States<u64>) -> impl Serialize {
+        let events = states.committed();
         Results {
             events,
-            events_per_lp_per_time: ratio(events as f64, self.params.lps as f64 * outcome.time),
+            events_per_lp_per_time: ratio(events as f64, model.params.lps as f64 * states.time()),
         }
     }
 }

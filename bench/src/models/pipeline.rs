@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 use tickwarp::cli::Program;
-use tickwarp::{Context, Error, Model, Outcome, Preemptible};
+use tickwarp::{Context, Error, Model, Preemptible, States};
 
-use super::common::{exponential, fold, ratio, total, two_second_end};
+use super::common::{exponential, fold, ratio, sum, two_second_end};
 use super::limits;
 use super::station::Station;
 
@@ -147,17 +147,19 @@ impl Program for Pipeline {
         two_second_end(2.0 * self.params.stations as f64 * (0.1 + self.params.grain_us))
     }
 
-    fn results(&self, outcome: &Outcome<Stage>) -> impl Serialize {
-        let (stages, now) = (&outcome.states, outcome.time);
-        let last = &stages[stages.len() - 1];
+    fn reduce(_: &Self, stages: &States<Stage>) -> impl Serialize {
+        let now = stages.time();
+        let entered = stages.fold(None, |stage| Some(stage.entered), Option::or).unwrap_or(0);
+        let figures = |stage: &Stage| (stage.left, stage.sojourn_sum, stage.station.utilization(now));
+        let (left, sojourn_sum, last_utilization) = stages.fold((0, 0.0, 0.0), figures, |_, later| later);
         Results {
-            entered: stages[0].entered,
-            completed: last.left,
-            in_system: total(stages, |stage| stage.station.present()),
-            throughput: ratio(last.left as f64, now),
-            mean_in_system: stages.iter().map(|stage| stage.station.mean_present(now)).sum(),
-            mean_sojourn: ratio(last.sojourn_sum, last.left as f64),
-            last_utilization: last.station.utilization(now),
+            entered,
+            completed: left,
+            in_system: stages.total(|stage| stage.station.present()),
+            throughput: ratio(left as f64, now),
+            mean_in_system: sum(stages, |stage| stage.station.mean_present(now)),
+            mean_sojourn: ratio(sojourn_sum, left as f64),
+            last_utilization,
         }
     }
 }

@@ -5,9 +5,9 @@
 
 use serde::{Deserialize, Serialize};
 use tickwarp::cli::Program;
-use tickwarp::{Context, Error, Model, Outcome, Preemptible, Rng};
+use tickwarp::{Context, Error, Model, Preemptible, Rng, States};
 
-use super::common::{below, exponential, fold, ratio, total, two_second_end};
+use super::common::{below, exponential, fold, most, ratio, sum, two_second_end};
 use super::limits;
 use super::station::Station;
 
@@ -152,19 +152,19 @@ impl Program for Queueing {
         two_second_end(throughput * 0.13)
     }
 
-    fn results(&self, outcome: &Outcome<Server>) -> impl Serialize {
-        let (servers, time) = (&outcome.states, outcome.time);
-        let services = total(servers, |server| server.services);
+    fn reduce(_: &Self, servers: &States<Server>) -> impl Serialize {
+        let time = servers.time();
+        let services = servers.total(|server| server.services);
         let throughput = ratio(services as f64, time);
-        let busy: f64 = servers.iter().map(|server| server.queue.utilization(time)).sum();
-        let present: f64 = servers.iter().map(|server| server.queue.mean_present(time)).sum();
+        let busy = sum(servers, |server| server.queue.utilization(time));
+        let present = sum(servers, |server| server.queue.mean_present(time));
         Results {
             services,
-            queued: total(servers, |server| server.queue.present()),
-            hopping: services - total(servers, |server| server.arrivals),
-            longest_queue: servers.iter().map(|server| server.queue.present()).max().unwrap_or(0),
+            queued: servers.total(|server| server.queue.present()),
+            hopping: services - servers.total(|server| server.arrivals),
+            longest_queue: most(servers, |server| server.queue.present()),
             throughput,
-            mean_utilization: busy / servers.len() as f64,
+            mean_utilization: busy / servers.lps() as f64,
             // By Little's law.
             mean_sojourn: ratio(present, throughput),
         }

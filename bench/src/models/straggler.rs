@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 use tickwarp::cli::Program;
-use tickwarp::{Context, Error, Model, Outcome, Preemptible, Rng};
+use tickwarp::{Context, Error, Model, Preemptible, Rng, States};
 
-use super::common::{below, fold, total};
+use super::common::{below, fold};
 use super::limits;
 
 const FAST: usize = 0;
@@ -113,10 +113,10 @@ impl Program for Straggler {
         (2e6 / (self.0.slow_us + 0.1 * f64::from(self.0.ticks))).ceil()
     }
 
-    fn results(&self, outcome: &Outcome<State>) -> impl Serialize {
+    fn reduce(_: &Self, states: &States<State>) -> impl Serialize {
         Results {
-            ticks: total(&outcome.states, |state| state.ticks),
-            stragglers: total(&outcome.states, |state| state.stragglers),
+            ticks: states.total(|state| state.ticks),
+            stragglers: states.total(|state| state.stragglers),
         }
     }
 }

@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 use tickwarp::cli::Program;
-use tickwarp::{Context, Error, Model, Outcome, Preemptible, Rng};
+use tickwarp::{Context, Error, Model, Preemptible, Rng, States};
 
-use super::common::{exponential, fold, ratio, total, two_second_end};
+use super::common::{exponential, fold, ratio, two_second_end};
 use super::limits;
 use super::station::Station;
 
@@ -157,18 +157,19 @@ impl Program for Timeshared {
         two_second_end(18.0 * jobs * (0.1 + self.params.grain_us))
     }
 
-    fn results(&self, outcome: &Outcome<Device>) -> impl Serialize {
-        let (devices, now) = (&outcome.states, outcome.time);
-        let cpu = &devices[CPU];
+    fn reduce(_: &Self, devices: &States<Device>) -> impl Serialize {
+        let now = devices.time();
+        let all = devices.fold(Vec::new(), |device| vec![device.clone()], |all, own| [all, own].concat());
+        let cpu = &all[CPU];
         Results {
             completed: cpu.answered,
             thinking: cpu.thinking,
-            in_system: total(devices, |device| device.station.present()),
+            in_system: devices.total(|device| device.station.present()),
             throughput: ratio(cpu.answered as f64, now),
             mean_response_seconds: ratio(cpu.response_sum, cpu.answered as f64),
             cpu_utilization: cpu.station.utilization(now),
-            disk_utilization: devices[DISK].station.utilization(now),
-            tape_utilization: devices[TAPE].station.utilization(now),
+            disk_utilization: all[DISK].station.utilization(now),
+            tape_utilization: all[TAPE].station.utilization(now),
         }
     }
 }

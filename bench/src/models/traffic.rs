@@ -7,9 +7,9 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 use tickwarp::cli::Program;
-use tickwarp::{Context, Error, Model, Outcome, Preemptible, Rng};
+use tickwarp::{Context, Error, Model, Preemptible, Rng, States};
 
-use super::common::{exponential, fold, ratio, total, two_second_end};
+use super::common::{exponential, fold, most, ratio, sum, two_second_end};
 use super::limits;
 
 // Headings. Flipping the lowest bit reverses one.
@@ -230,18 +230,17 @@ impl Program for Traffic {
         two_second_end(self.lps() as f64 * crossings.min(0.5) * 0.5)
     }
 
-    fn results(&self, outcome: &Outcome<Intersection>) -> impl Serialize {
-        let all = &outcome.states;
-        let (trips, crossings) = (total(all, |here| here.trips), total(all, |here| here.crossings));
+    fn reduce(_: &Self, all: &States<Intersection>) -> impl Serialize {
+        let (trips, crossings) = (all.total(|here| here.trips), all.total(|here| here.crossings));
         Results {
             trips,
             crossings,
-            queued: total(all, |here| total(&here.queues, |cars| cars.len() as u64)),
-            retired: total(all, |here| here.retired.len() as u64),
-            longest_queue: all.iter().map(|here| here.longest_queue).max().unwrap_or(0),
-            mean_trip_blocks: ratio(total(all, |here| here.blocks) as f64, trips as f64),
-            mean_trip_seconds: ratio(all.iter().map(|here| here.trip_sum).sum(), trips as f64),
-            mean_wait_seconds: ratio(all.iter().map(|here| here.wait_sum).sum(), crossings as f64),
+            queued: all.total(|here| here.queues.iter().map(|cars| cars.len() as u64).sum()),
+            retired: all.total(|here| here.retired.len() as u64),
+            longest_queue: most(all, |here| here.longest_queue),
+            mean_trip_blocks: ratio(all.total(|here| here.blocks) as f64, trips as f64),
+            mean_trip_seconds: ratio(sum(all, |here| here.trip_sum), trips as f64),
+            mean_wait_seconds: ratio(sum(all, |here| here.wait_sum), crossings as f64),
         }
     }
 }

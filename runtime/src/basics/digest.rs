@@ -37,6 +37,27 @@ pub(crate) fn of<T: Serialize + ?Sized>(value: &T) -> u64 {
     try_of(value).or_else(|refused| try_of(&refused.0)).unwrap_or_default()
 }
 
+/// That of a list, from those of its members in order.
+#[cfg(any(test, feature = "cli"))]
+#[derive(Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
+pub(crate) struct OfList {
+    hash: u64,
+    count: u64,
+}
+
+#[cfg(any(test, feature = "cli"))]
+impl OfList {
+    pub fn and(self, member: u64) -> Self {
+        let mut hash = Hash(self.hash);
+        let _ = hash.word(member);
+        Self { hash: hash.0, count: self.count + 1 }
+    }
+
+    pub fn end(self) -> u64 {
+        self.and(self.count).hash
+    }
+}
+
 struct Hash(u64);
 
 impl Hash {

@@ -76,11 +76,11 @@ impl App {
 
     pub(super) fn obey(self, words: Vec<OsString>) -> ExitCode {
         #[cfg(feature = "mpi")]
-        if let Some(tasks) = launcher::several_tasks() {
-            use crate::cli::commands::ranks::{main, perform};
-            return main(tasks, |cluster| {
-                self.dispatch(&words, &|verb, model, arguments| perform(cluster, verb, model, arguments))
-            });
+        if let Some(code) = crate::cli::commands::ranks::main(|cluster| {
+            use crate::cli::commands::ranks::perform;
+            self.dispatch(&words, &|verb, model, arguments| perform(cluster, verb, model, arguments))
+        }) {
+            return code;
         }
         let code = self.dispatch(&words, &run::perform).map_or_else(Failure::report, |()| ExitCode::SUCCESS);
         signals::pass_on_at_exit();

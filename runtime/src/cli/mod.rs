@@ -6,7 +6,7 @@
 //! ```no_run
 //! use serde::Serialize;
 //! use tickwarp::cli::{self, Program, clap};
-//! use tickwarp::{Context, Error, Model, Outcome};
+//! use tickwarp::{Context, Error, Model, States};
 //!
 //! /// Tokens go round a ring.
 //! #[derive(Clone, clap::Args)]
@@ -44,8 +44,8 @@
 //!     fn default_end(&self) -> f64 {
 //!         1000.0
 //!     }
-//!     fn results(&self, outcome: &Outcome<u64>) -> impl Serialize {
-//!         std::collections::BTreeMap::from([("passes", outcome.states.iter().sum::<u64>())])
+//!     fn reduce(_: &Self, states: &States<u64>) -> impl Serialize {
+//!         std::collections::BTreeMap::from([("passes", states.total(|&passes| passes))])
 //!     }
 //! }
 //!

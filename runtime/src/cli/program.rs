@@ -1,16 +1,19 @@
 //! What a model adds to get the command line.
 
 use std::any::Any;
+use std::marker::PhantomData;
 use std::sync::Arc;
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Serialize, Serializer};
+use serde_json::Value;
 
 use crate::basics::error::Error;
 use crate::basics::settings::Settings;
 use crate::engine::observer::Observer;
 use crate::model::Model;
 use crate::model::outcome::Outcome;
+use crate::model::states::States;
 use crate::simulation::Simulation;
 use crate::storage::Keeping;
 
@@ -38,8 +41,39 @@ pub trait Program: Model<State: Serialize + DeserializeOwned, Event: Serialize +
 
     /// The model's own figures: a struct of numbers, which may hold further structs and lists.
     ///
-    /// The default is none, for a model whose [statistics](Outcome::statistics) say it all.
-    fn results(&self, _outcome: &Outcome<Self::State>) -> impl Serialize {}
+    /// The default is none, for a model whose [statistics](Outcome::statistics) say it all. It takes no `self`, so
+    /// that it never clashes with a method of the model's own.
+    fn reduce(_model: &Self, _states: &States<Self::State>) -> impl Serialize {}
+
+    /// In place of [`reduce`](Self::reduce), for figures that need the whole outcome. On a cluster all the states
+    /// are then brought to rank 0, and must fit there.
+    fn results(&self, outcome: &Outcome<Self::State>) -> impl Serialize {
+        Reduced::of(self, &outcome.into())
+    }
+}
+
+/// What [`Program::reduce`] gave, or why that cannot be serialised.
+pub(crate) struct Reduced<P>(Result<Value, String>, PhantomData<P>);
+
+impl<P: Program> Reduced<P> {
+    pub fn of(model: &P, states: &States<P::State>) -> Self {
+        Self(serde_json::to_value(P::reduce(model, states)).map_err(|cause| cause.to_string()), PhantomData)
+    }
+
+    /// Whether the model has no `results` of its own. Only the default returns this type.
+    #[cfg(feature = "mpi")]
+    pub fn is_all<'a>(model: &'a P) -> bool {
+        fn returned<A, R>(_: impl FnOnce(A) -> R) -> &'static str {
+            std::any::type_name::<R>()
+        }
+        returned(|outcome: &'a Outcome<P::State>| P::results(model, outcome)) == std::any::type_name::<Self>()
+    }
+}
+
+impl<P> Serialize for Reduced<P> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.0.as_ref().map_err(serde::ser::Error::custom)?.serialize(serializer)
+    }
 }
 
 /// A run whose errors show the event.

@@ -1,11 +1,12 @@
-//! Meetings: each rank tells rank 0 how its last step went, and all get the same answer.
+//! Meetings: word of how each rank's last step went is merged up the tree, and all get the answer of rank 0.
 //!
 //! A rank that fails or leaves still comes to the next meeting, so no rank waits for one that has
 //! given up, and rank 0 can report every error. MPI's collectives would offer neither, and would spin.
 
-use std::cell::Cell;
 use std::io::{self, Write};
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -17,6 +18,7 @@ use super::post::{MEETINGS, Post};
 use super::wire::Wire;
 use crate::basics::error::Error;
 use crate::basics::sync::lock;
+use crate::engine::frontier::Tree;
 
 /// How long a rank that has failed waits for busy ones before it aborts the job.
 const GRACE: Duration = Duration::from_secs(5);
@@ -27,12 +29,15 @@ const POLL_PAUSE: Duration = Duration::from_micros(200);
 
 const WHAT: &str = "a report";
 
-#[derive(Serialize, Deserialize)]
+#[derive(PartialEq, Serialize, Deserialize)]
 enum Word {
     Ready { topic: String, value: Vec<u8> },
     Failed(Error),
     Leaving { code: u8, cause: Option<Error> },
 }
+
+/// Those of a subtree, in order. Each stands for the ranks from this one up to the next.
+type Words = Vec<(usize, Word)>;
 
 #[derive(Serialize, Deserialize)]
 enum Response {
@@ -48,9 +53,9 @@ pub(super) struct Assembly {
     pub post: Arc<Mutex<Post>>,
     pub rank: usize,
     pub ranks: usize,
-    /// Whether the last meeting gave every rank an error.
-    has_failed: Cell<bool>,
-    adjourned: Cell<Option<u8>>,
+    pub tree: Tree,
+    has_failed: AtomicBool,
+    adjourned: OnceLock<u8>,
 }
 
 impl Assembly {
@@ -59,38 +64,71 @@ impl Assembly {
         Ok(Self {
             rank: wire.rank(),
             ranks: wire.ranks(),
+            tree: Tree::new(wire.rank(), wire.ranks()),
             post: Arc::new(Mutex::new(Post::new(wire))),
-            has_failed: Cell::new(false),
-            adjourned: Cell::new(None),
+            has_failed: false.into(),
+            adjourned: OnceLock::new(),
         })
     }
 
-    /// Rank 0 calls `decide` with every rank's value, unless one has failed or left.
+    /// Whether the last meeting gave every rank an error.
+    pub fn has_failed(&self) -> bool {
+        self.has_failed.load(Relaxed)
+    }
+
+    /// Rank 0 calls `decide` with all ranks' values merged in order, unless one has failed or left.
     pub fn meet<T: Serialize + DeserializeOwned, R: Serialize + DeserializeOwned>(
         &self,
         topic: &str,
         mine: Result<T, Error>,
-        decide: impl FnOnce(Vec<T>) -> Result<R, Error>,
+        merge: impl Fn(T, T) -> T,
+        decide: impl FnOnce(T) -> Result<R, Error>,
     ) -> Result<R, Error> {
-        let (word, error) = match mine.and_then(|value| bytes_of(&value)) {
-            Ok(value) => (Word::Ready { topic: topic.into(), value }, None),
-            Err(error) => (Word::Failed(error.clone()), Some(error)),
+        let ready = |value: Result<T, Error>| match value.and_then(|value| bytes_of(&value)) {
+            Ok(value) => Word::Ready { topic: topic.into(), value },
+            Err(error) => Word::Failed(error),
         };
-        let answer = self.exchange(word, error.as_ref().map(|error| (error, Instant::now())), |words| {
+        let merged = |words: Words| {
             let values = values_in(words, topic)?;
-            let values = values.iter().map(|value| codec::read(value, WHAT)).collect::<Result<_, _>>()?;
-            bytes_of(&decide(values)?)
-        });
+            let values: Vec<T> =
+                values.iter().map(|value| codec::read(value, WHAT)).collect::<Result<_, _>>()?;
+            Ok(values.into_iter().reduce(&merge).expect("this rank has a value"))
+        };
+        let condense = |words: Words| match words
+            .iter()
+            .all(|(_, word)| matches!(word, Word::Ready { topic: theirs, .. } if theirs == topic))
+        {
+            true if words.len() > 1 => vec![(self.rank, ready(merged(words)))],
+            _ => words,
+        };
+        let word = ready(mine);
+        let error = if let Word::Failed(error) = &word { Some(error.clone()) } else { None };
+        let urgency = error.as_ref().map(|error| (error, Instant::now()));
+        let answer = self.exchange(word, urgency, condense, |words| bytes_of(&decide(merged(words)?)?));
         let Response::Decided(decision) = answer else { unreachable!("this rank is not leaving") };
-        self.has_failed.set(decision.is_err());
+        self.has_failed.store(decision.is_err(), Relaxed);
         codec::read(&decision?, WHAT)
+    }
+
+    /// Succeeds if `step` has on every rank.
+    pub fn check(&self, topic: &str, step: Result<(), Error>) -> Result<(), Error> {
+        self.meet(topic, step, |(), ()| (), Ok)
+    }
+
+    /// Gives every rank the value of rank 0.
+    pub fn broadcast<T: Serialize + DeserializeOwned>(
+        &self,
+        topic: &str,
+        value: impl FnOnce() -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        self.meet(topic, Ok(()), |(), ()| (), |()| value())
     }
 
     /// Fails each meeting from now on until all ranks are leaving. Returns the `code` of rank 0.
     pub fn leave(&self, code: u8, cause: Option<Error>) -> u8 {
-        let mut cause = cause.filter(|_| !self.has_failed.get());
+        let mut cause = cause.filter(|_| !self.has_failed());
         loop {
-            if let Some(code) = self.adjourned.get() {
+            if let Some(&code) = self.adjourned.get() {
                 return code;
             }
             // MPI wants every message received before it is finalised.
@@ -99,8 +137,13 @@ impl Assembly {
             lock(&self.post).wire.ask_for_receipts();
             self.wait(urgency, |post| pumped(post, |post| post.wire.is_idle()));
             let word = Word::Leaving { code, cause: cause.clone() };
-            match self.exchange(word, urgency, |words| values_in(words, "").map(|_| Vec::new())) {
-                Response::Adjourned(code) => self.adjourned.set(Some(code)),
+            match self.exchange(
+                word,
+                urgency,
+                |words| words,
+                |words| values_in(words, "").map(|_| Vec::new()),
+            ) {
+                Response::Adjourned(code) => drop(self.adjourned.set(code)),
                 Response::Decided(_) => cause = None,
             }
         }
@@ -110,24 +153,33 @@ impl Assembly {
         &self,
         word: Word,
         urgency: Urgency,
-        decide: impl FnOnce(Vec<Word>) -> Result<Vec<u8>, Error>,
+        condense: impl FnOnce(Words) -> Words,
+        decide: impl FnOnce(Words) -> Result<Vec<u8>, Error>,
     ) -> Response {
-        if self.rank > 0 {
-            self.tell(0, &word);
-            return self.hear(urgency).1;
-        }
-        let mut words: Vec<(usize, Word)> = (1..self.ranks).map(|_| self.hear(urgency)).collect();
+        let mut words: Words = self.tree.children.iter().flat_map(|_| self.hear::<Words>(urgency)).collect();
+        words.push((self.rank, word));
         words.sort_by_key(|(rank, _)| *rank);
-        let words: Vec<Word> = [word].into_iter().chain(words.into_iter().map(|(_, word)| word)).collect();
-        let answer = match words[0] {
-            Word::Leaving { code, .. } if words.iter().all(|word| matches!(word, Word::Leaving { .. })) => {
+        let answer = match (self.tree.parent, &words[0].1) {
+            (Some(parent), _) => {
+                let mut words = condense(words);
+                words.dedup_by(|(_, later), (_, earlier)| {
+                    later == earlier && !matches!(later, Word::Ready { .. })
+                });
+                self.tell(parent, &words);
+                self.hear(urgency)
+            }
+            (None, &Word::Leaving { code, .. })
+                if words.iter().all(|(_, word)| matches!(word, Word::Leaving { .. })) =>
+            {
                 Response::Adjourned(code)
             }
-            _ => Response::Decided(decide(words)),
+            (None, _) => Response::Decided(decide(words)),
         };
-        (1..self.ranks).for_each(|rank| self.tell(rank, &answer));
-        // The others must not wait while this rank is busy with what comes next.
-        self.wait(None, |post| pumped(post, |post| !post.has_backlog() && post.wire.is_idle()));
+        self.tree.children.iter().for_each(|child| self.tell(child.start, &answer));
+        if !self.tree.children.is_empty() {
+            // They must not wait while this rank is busy with what comes next.
+            self.wait(None, |post| pumped(post, |post| !post.has_backlog() && post.wire.is_idle()));
+        }
         answer
     }
 
@@ -136,10 +188,10 @@ impl Assembly {
         lock(&self.post).send(rank, MEETINGS, &bytes);
     }
 
-    fn hear<T: DeserializeOwned>(&self, urgency: Urgency) -> (usize, T) {
+    fn hear<T: DeserializeOwned>(&self, urgency: Urgency) -> T {
         let read = |rank: usize, bytes: &[u8]| (rank, codec::read(bytes, WHAT));
         match self.wait(urgency, |post| post.receive(MEETINGS, read)) {
-            (rank, Ok(value)) => (rank, value),
+            (_, Ok(value)) => value,
             (rank, Err(_)) => self.abort(&Error::System(format!("rank {rank} runs another version"))),
         }
     }
@@ -183,9 +235,9 @@ fn bytes_of(value: &impl Serialize) -> Result<Vec<u8>, Error> {
 }
 
 /// Every rank's value, or the best account of why one is missing.
-fn values_in(words: Vec<Word>, expected: &str) -> Result<Vec<Vec<u8>>, Error> {
+fn values_in(words: Words, expected: &str) -> Result<Vec<Vec<u8>>, Error> {
     let (ranks, mut values, mut errors, mut absence) = (words.len(), Vec::new(), Vec::new(), None);
-    for (rank, word) in words.into_iter().enumerate() {
+    for (rank, word) in words {
         match word {
             Word::Ready { topic, value } if topic == expected => values.push(value),
             Word::Failed(error) | Word::Leaving { cause: Some(error), .. } => errors.push((rank, error)),
@@ -221,7 +273,7 @@ mod tests {
     }
 
     fn complaint<const N: usize>(words: [Word; N]) -> String {
-        values_in(words.into(), "start").unwrap_err().to_string()
+        values_in(words.into_iter().enumerate().collect(), "start").unwrap_err().to_string()
     }
 
     #[test]
@@ -229,7 +281,10 @@ mod tests {
         let failed = || Word::Failed(Error::System("no room".into()));
         let left = || Word::Leaving { code: 0, cause: None };
         let fault = |lp| Word::Failed(Error::model(lp, 0.0, Fault::StackOverflow));
-        assert_eq!(values_in(vec![ready("start"), ready("start")], "start"), Ok(vec![vec![7], vec![7]]));
+        assert_eq!(
+            values_in(vec![(0, ready("start")), (1, ready("start"))], "start"),
+            Ok(vec![vec![7], vec![7]])
+        );
         assert_eq!(complaint([failed(), failed()]), "no room");
         assert_eq!(complaint([ready("start"), left(), failed()]), "rank 2: no room");
         assert_eq!(complaint([ready("start"), left()]), "rank 1 left the job early");

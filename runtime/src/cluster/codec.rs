@@ -8,11 +8,12 @@ use serde::de::DeserializeOwned;
 
 use crate::basics::error::Error;
 use crate::basics::event::{Event, Header, Message};
-use crate::engine::gvt::Packet;
+use crate::engine::frontier::{Mail, Packet};
+use crate::machine::task::abort_run;
 
 const EVEN_MAIL: u8 = 0;
 const ODD_MAIL: u8 = 1;
-const CONTROL: u8 = 2;
+const WORD: u8 = 2;
 
 /// A [`Header`], then the length of the payload or [`ANTI`].
 const RECORD_BYTES: usize = 32;
@@ -35,46 +36,46 @@ pub(super) fn read<T: DeserializeOwned>(bytes: &[u8], what: &str) -> Result<T, E
 }
 
 #[cold]
-fn unfit(what: &str, cause: &dyn std::fmt::Display) -> Error {
+pub(super) fn unfit(what: &str, cause: &dyn std::fmt::Display) -> Error {
     Error::System(format!(
         "cannot send {what} to another rank: {cause}; the type must read back what it writes in postcard, \
          which rules out serde's flatten, tag, untagged and skip_serializing_if"
     ))
 }
 
-pub(super) fn write_packet<E: Serialize>(packet: &Packet<E>, bytes: &mut Vec<u8>) -> Result<(), Error> {
-    let Packet::Mail { odd_epoch, worker, messages } = packet else {
-        bytes.push(CONTROL);
-        return write(packet, "a packet", bytes);
-    };
-    bytes.push(if *odd_epoch { ODD_MAIL } else { EVEN_MAIL });
-    bytes.extend_from_slice(&worker.to_le_bytes());
-    for message in messages {
-        bytes.extend_from_slice(&record_of(message.header()));
-        if let Message::Event(event) = message {
-            let start = bytes.len();
-            write(&event.payload, "an event", bytes)?;
-            let length = u32::try_from(bytes.len() - start).ok().filter(|&length| length != ANTI);
-            let length = length
-                .ok_or_else(|| Error::System("cannot send an event of 4 GiB to another rank".into()))?;
-            bytes[start - 4..start].copy_from_slice(&length.to_le_bytes());
-        }
-    }
+/// A [`Pack`](crate::engine::frontier::Pack).
+pub(super) fn pack<E: Serialize>(message: &Message<E>, bytes: &mut Vec<u8>) {
+    try_to_pack(message, bytes).unwrap_or_else(|error| abort_run(error));
+}
+
+#[inline]
+fn try_to_pack<E: Serialize>(message: &Message<E>, bytes: &mut Vec<u8>) -> Result<(), Error> {
+    bytes.extend_from_slice(&record_of(message.header()));
+    let Message::Event(event) = message else { return Ok(()) };
+    let start = bytes.len();
+    write(&event.payload, "an event", bytes)?;
+    let length = u32::try_from(bytes.len() - start).ok().filter(|&length| length != ANTI);
+    let length =
+        length.ok_or_else(|| Error::System("cannot send an event of 4 GiB to another rank".into()))?;
+    bytes[start - 4..start].copy_from_slice(&length.to_le_bytes());
     Ok(())
 }
 
-/// Mail goes into the empty list that `spare` gives.
-pub(super) fn read_packet<E: DeserializeOwned>(
-    bytes: &[u8],
-    spare: impl FnOnce() -> Vec<Message<E>>,
-) -> Result<Packet<E>, Error> {
-    let cut_short = || Error::System("internal error: a packet was cut short".into());
-    let (&kind, rest) = bytes.split_first().ok_or_else(cut_short)?;
-    if kind == CONTROL {
-        return read(rest, "a packet");
+/// Its first byte, and the rest. Its mail must be packed.
+pub(super) fn bytes_of<E>(packet: &Packet<E>) -> (u8, &[u8]) {
+    match packet {
+        Packet::Mail { odd_epoch, mail } => (if *odd_epoch { ODD_MAIL } else { EVEN_MAIL }, &mail.packed),
+        Packet::Word(bytes) => (WORD, bytes),
     }
-    let (worker, mut rest) = rest.split_first_chunk().ok_or_else(cut_short)?;
-    let mut messages = spare();
+}
+
+pub(super) fn read_packet<E: DeserializeOwned>(bytes: &[u8]) -> Result<Packet<E>, Error> {
+    let cut_short = || Error::System("internal error: a packet was cut short".into());
+    let (&kind, mut rest) = bytes.split_first().ok_or_else(cut_short)?;
+    if kind == WORD {
+        return Ok(Packet::Word(rest.to_vec()));
+    }
+    let mut messages = Vec::with_capacity((rest.len() / RECORD_BYTES).min(1024));
     while let Some((record, after)) = rest.split_first_chunk() {
         let (header, length) = fields_of(record);
         rest = after;
@@ -85,7 +86,7 @@ pub(super) fn read_packet<E: DeserializeOwned>(
             Message::Event(Event { header, payload: read(payload, "an event")? })
         });
     }
-    let packet = Packet::Mail { odd_epoch: kind == ODD_MAIL, worker: u32::from_le_bytes(*worker), messages };
+    let packet = Packet::Mail { odd_epoch: kind == ODD_MAIL, mail: Mail { messages, packed: Vec::new() } };
     if rest.is_empty() { Ok(packet) } else { Err(cut_short()) }
 }
 
@@ -116,19 +117,26 @@ mod tests {
 
     fn round_trip<E: Serialize + DeserializeOwned>(packet: &Packet<E>) -> Result<Packet<E>, Error> {
         let mut bytes = Vec::new();
-        write_packet(packet, &mut bytes)?;
-        read_packet(&bytes, Vec::new)
+        let (kind, word) = bytes_of(packet);
+        bytes.extend([kind].iter().chain(word));
+        if let Packet::Mail { mail, .. } = packet {
+            mail.messages.iter().try_for_each(|message| try_to_pack(message, &mut bytes))?;
+        }
+        read_packet(&bytes)
     }
 
     fn mail<E>(odd_epoch: bool, payloads: impl IntoIterator<Item = E>) -> Packet<E> {
         let pair = |payload| [Message::Event(Event { header: HEADER, payload }), Message::Anti(HEADER)];
-        Packet::Mail { odd_epoch, worker: 70_000, messages: payloads.into_iter().flat_map(pair).collect() }
+        Packet::Mail {
+            odd_epoch,
+            mail: Mail { messages: payloads.into_iter().flat_map(pair).collect(), packed: Vec::new() },
+        }
     }
 
     #[test]
     fn packets_come_back_as_they_went() {
         let payloads = [vec![], vec![-0.0, f64::INFINITY], vec![0.1; 5000]];
-        for packet in [mail(true, payloads), mail(false, []), Packet::Counts(vec![(1, 2)]), Packet::Cut] {
+        for packet in [mail(true, payloads), mail(false, []), Packet::Word(vec![1, 2])] {
             assert_eq!(format!("{:?}", round_trip(&packet).unwrap()), format!("{packet:?}"));
         }
         let unit = mail(false, [(), ()]);

@@ -1,139 +1,133 @@
-//! One rank's way through a run. After each step the ranks meet, so all go on or all fail alike.
+//! One rank's way through a sitting. After each step the ranks meet, so all go on or all fail alike.
 
+use std::ops::Range;
 use std::sync::Arc;
 
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
-use super::network::{self, Courier};
+use super::assembly::Assembly;
 use super::post::Channel;
-use super::{Cluster, gather, terms};
+use super::scattered::{self, Reduce};
+use super::{Cluster, gather, network, terms};
 use crate::basics::error::Error;
-use crate::basics::settings::{Executor, require};
+use crate::basics::settings::Partition;
 use crate::basics::sync::lock;
+use crate::engine::executor::federation::{self, Council, Decide, Legacy, Resolution, Tidings};
+use crate::engine::executor::team::place;
 use crate::engine::executor::threads::{Leavings, Process};
+use crate::engine::frontier::{Link, alarm};
 use crate::engine::observer::Observer;
 use crate::engine::plan::Plan;
 use crate::engine::sitting::Sitting;
-use crate::engine::worker::Link;
-use crate::model::outcome::Outcome;
-use crate::model::{Model, name_of};
-use crate::simulation::Simulation;
-use crate::storage::Keeper;
+use crate::engine::worker::Layout;
+use crate::model::Model;
+use crate::policy::partition::{Placement, workers_from_profile};
 
-/// What rank 0 tells the others before each sitting, and after the last.
-#[derive(Serialize, Deserialize)]
-enum Next {
-    Sitting,
-    End { unsaved: Option<String> },
-}
-
-/// A failed save is left in the outcome on rank 0, and is an error on the others.
-pub(super) fn run<M>(cluster: &Cluster, simulation: Simulation<M>) -> Result<Option<Outcome<M::State>>, Error>
-where
-    M: Model<State: Serialize + DeserializeOwned, Event: Serialize + DeserializeOwned>,
-{
-    let (mut plan, observer, mut keeper) =
-        cluster.agree_after("settings", prepare(cluster, simulation), |(plan, _, keeper)| {
-            let kept = keeper.terms().map(|(name, value)| (name.to_owned(), value));
-            [
-                terms::of_run::<M>(plan.rules.lps, &plan.settings),
-                kept.into(),
-                vec![terms::term("tables", plan.rules.wants_rows)],
-            ]
-            .concat()
-        })?;
-    let announce = |next: Result<Option<Next>, Error>| {
-        cluster.assembly.meet("next sitting", next, |mut ranks| Ok(ranks.swap_remove(0)))
-    };
-    let model = Arc::clone(&plan.model);
-    let named = |error: Error| error.named(&name_of(&*model));
-    if cluster.rank() == 0 {
-        let mut has_failed_on_all = false;
-        keeper.reloads = true;
-        let outcome = keeper.run(plan, observer, &mut |plan, observer| {
-            let sitting = announce(Ok(Some(Next::Sitting))).and_then(|_| sit(cluster, Ok(plan), observer));
-            has_failed_on_all = sitting.is_err();
-            Ok(sitting?.expect("rank 0 gets the sitting"))
-        });
-        if !has_failed_on_all {
-            let end =
-                outcome.as_ref().map(|outcome| Some(Next::End { unsaved: outcome.saved.clone().err() }));
-            announce(end.map_err(Error::clone))?;
-        }
-        return outcome.map(Some).map_err(named);
-    }
-    let mut is_first = true;
-    loop {
-        if let Some(Next::End { unsaved }) = announce(Ok(None))? {
-            return unsaved.map_or(Ok(None), |cause| Err(Error::System(cause)));
-        }
-        let reloaded = if std::mem::take(&mut is_first) { Ok(()) } else { keeper.reload(&mut plan) };
-        let mut own = Observer::default();
-        own.interrupt = Arc::clone(&observer.interrupt);
-        sit(cluster, reloaded.map(|()| plan.clone()), own).map_err(named)?;
-        plan.settings.recording = Default::default();
-    }
-}
-
-fn sit<M>(
+pub(super) fn sit<M>(
     cluster: &Cluster,
     plan: Result<Plan<M>, Error>,
     observer: Observer,
+    reduce: &mut Option<&mut Reduce<M::State>>,
 ) -> Result<Option<Sitting<M>>, Error>
 where
     M: Model<State: Serialize + DeserializeOwned, Event: Serialize + DeserializeOwned>,
 {
     let assembly = &cluster.assembly;
-    let channel = lock(&assembly.post).next_channel();
-    let network = Box::new(Courier::new(Arc::clone(&assembly.post), channel));
-    let link = Link { rank: assembly.rank, ranks: assembly.ranks, network };
-    let process = plan.and_then(|plan| {
-        let seating = cluster.share.seating(plan.settings.cores());
-        Process::new(plan, observer, Some(link), seating)
-    });
-    let mut process = cluster.agree_after("partition", process, |process| {
-        let (blueprint, committed) = (&process.team.blueprint, process.team.start().committed);
-        let start = terms::term("the events in the saved run", committed);
-        [terms::of_placement(&blueprint.placement, blueprint.plan.rules.lps), vec![start]].concat()
-    })?;
-
-    let (mut remains, stats) = execute(cluster, &mut process, channel)?;
-    let mut has_mail = Ok(());
-    if process.team.blueprint.plan.origin.is_some() {
-        has_mail = network::last_mail(assembly, channel).map(|mail| remains[0].mail.extend(mail));
+    // A failed run may have left some ranks a channel behind.
+    let own = plan.as_ref().map(|_| lock(&assembly.post).newest_channel()).map_err(Error::clone);
+    let (newest, plan) = (assembly.meet("origin", own, Channel::max, Ok)?, plan?);
+    lock(&assembly.post).skip_to(newest + 1);
+    let placement = share_out_lps(cluster, &plan)?;
+    let (remains, stats, finale) = match plan.settings.why_optimistic() {
+        None => run_by_default(cluster, (plan, placement), observer)?,
+        Some(_) => run_optimistically(cluster, (plan, placement), observer)?,
+    };
+    if let Some(reduce) = reduce.as_mut().filter(|_| finale.blueprint.plan.origin.is_none()) {
+        return scattered::conclude(assembly, (remains, stats, finale), *reduce);
     }
     let channel = lock(&assembly.post).next_channel();
     if assembly.rank > 0 {
-        drop(process);
-        let sent = gather::send(assembly, channel, remains);
-        return assembly.meet("outcome", has_mail.and(sent), |_| Ok(())).map(|()| None);
+        drop(finale);
+        return assembly.check("outcome", gather::send(assembly, channel, remains)).map(|()| None);
     }
     let (gathered, mut sitting) = (gather::receive(assembly, channel, remains), None);
-    assembly.meet("outcome", has_mail, |_| {
-        sitting = Some(process.team.assemble(gathered?, stats)?);
-        Ok(())
-    })?;
+    assembly.broadcast("outcome", || finale.assemble(gathered?, stats).map(|whole| sitting = Some(whole)))?;
     Ok(sitting)
 }
 
-fn prepare<M: Model>(
-    cluster: &Cluster,
-    mut simulation: Simulation<M>,
-) -> Result<(Plan<M>, Observer, Keeper<M>), Error> {
-    let settings = &mut simulation.settings;
-    let alone = "needs a single process; start it without mpirun or srun";
-    require(settings.record_profile.is_none(), "record-profile", alone)?;
-    require(settings.executor != Executor::Sequential, "sequential", alone)?;
-    require(!matches!(settings.executor, Executor::Testbed(_)), "virtual-cores", alone)?;
-    require(settings.governor.is_none(), "governor", alone)?;
-    require(settings.power_cap.is_none(), "power-cap", alone)?;
-    cluster.choose_workers(settings);
-    let (mut plan, observer, keeper) = simulation.prepare()?;
-    if plan.settings.max_memory.is_none() {
-        plan.rules.memory_limit /= cluster.share.ranks_on_node as u64;
+/// Only rank 0 reads a profile, and runs METIS.
+fn share_out_lps<M: Model>(cluster: &Cluster, plan: &Plan<M>) -> Result<Arc<Placement>, Error> {
+    let (lps, ranks, workers) = (plan.rules.lps, cluster.ranks(), Layout::new(&plan.settings).workers);
+    let Some(Partition::Profile(path)) = &plan.settings.partition else {
+        return cluster
+            .agree_after("partition", place(plan), |placement| terms::of_placement(placement, lps));
+    };
+    let owners =
+        cluster.assembly.broadcast("partition", || workers_from_profile(path, lps, ranks, workers))?;
+    Ok(Placement::from_owners(&owners, ranks, workers).into())
+}
+
+impl<E: Serialize + DeserializeOwned> Council<E> for &Assembly {
+    fn own_ranks(&self) -> Range<usize> {
+        self.rank..self.rank + 1
     }
-    Ok((plan, observer, keeper))
+
+    fn links(&mut self) -> Vec<Link<E>> {
+        vec![network::link(self).0]
+    }
+
+    fn meet(&mut self, own: Tidings, decide: &mut Decide) -> Result<Resolution, Error> {
+        own.failure.iter().for_each(Error::show_backtrace);
+        Assembly::meet(self, "next stint", Ok(own), Tidings::merge, decide)
+    }
+}
+
+fn run_by_default<M>(
+    cluster: &Cluster,
+    (plan, placement): (Plan<M>, Arc<Placement>),
+    observer: Observer,
+) -> Result<Legacy<M>, Error>
+where
+    M: Model<Event: Serialize + DeserializeOwned>,
+{
+    let (assembly, seating) = (&cluster.assembly, cluster.allotment.seating(&plan.settings));
+    let error = match federation::run_rank((plan, placement), observer, seating, &mut { assembly }) {
+        Err(error) if !assembly.has_failed() => error,
+        ran => return ran,
+    };
+    // The others are in this stint or the next, or on their way to a meeting.
+    let own = if error == alarm() { Ok(Tidings::default()) } else { Err(error.clone()) };
+    if own.is_err() {
+        let post = &mut *lock(&assembly.post);
+        [0, 1]
+            .map(|ahead| post.newest_channel() + ahead)
+            .into_iter()
+            .for_each(|channel| network::raise_alarm(post, channel));
+    }
+    Err(assembly.meet("next stint", own, Tidings::merge, |_| Err::<(), _>(alarm())).err().unwrap_or(error))
+}
+
+fn run_optimistically<M>(
+    cluster: &Cluster,
+    (plan, placement): (Plan<M>, Arc<Placement>),
+    observer: Observer,
+) -> Result<Legacy<M>, Error>
+where
+    M: Model<Event: Serialize + DeserializeOwned>,
+{
+    let (assembly, seating) = (&cluster.assembly, cluster.allotment.seating(&plan.settings));
+    let (link, channel) = network::link(assembly);
+    let process = Process::new(plan, placement, observer, Some(link), seating);
+    let mut process = cluster.agree_after("saved run", process, |process| {
+        vec![terms::term("the events in the saved run", process.team.start().committed)]
+    })?;
+    let (mut remains, stats) = execute(cluster, &mut process, channel)?;
+    if process.team.blueprint.plan.origin.is_some() {
+        let mail = network::last_mail(assembly, channel).map(|mail| remains[0].mail.extend(mail));
+        assembly.check("last mail", mail)?;
+    }
+    Ok((remains, stats, process.team.finale()))
 }
 
 /// Runs the rank's workers. Their clock starts when every rank has initialised its LPs.
@@ -146,10 +140,10 @@ fn execute<M: Model>(
     let mut started = None;
     let ran = process.run(|| {
         let initialised = lock(&rank.failure).clone().map_or(Ok(()), Err);
-        started.insert(assembly.meet("start", initialised, |_| Ok(()))).clone()
+        started.insert(assembly.check("start", initialised)).clone()
     });
     // A rank that could not even start its threads has yet to say so.
-    let missed = || assembly.meet("start", ran.as_ref().map(drop).map_err(Error::clone), |_| Ok(()));
+    let missed = || assembly.check("start", ran.as_ref().map(drop).map_err(Error::clone));
     started.unwrap_or_else(missed)?;
 
     ran.iter()
@@ -158,13 +152,13 @@ fn execute<M: Model>(
         .for_each(Error::show_backtrace);
     let has_failed = match &ran {
         Ok((remains, _)) => Ok(remains.iter().any(|worker| worker.failure.is_some())),
-        Err(error) if *error == network::alarm() => Ok(true),
+        Err(error) if *error == alarm() => Ok(true),
         Err(error) => {
             network::raise_alarm(&mut lock(&assembly.post), channel);
             Err(error.clone())
         }
     };
-    let has_any_failed = assembly.meet("end", has_failed, |ranks| Ok(ranks.contains(&true)))?;
+    let has_any_failed = assembly.meet("end", has_failed, |one, other| one || other, Ok)?;
     let (mut remains, stats) = ran?;
     if has_any_failed {
         // The output up to a committed error is still wanted, but the states are not.

@@ -1,4 +1,4 @@
-//! Time Warp across processes, over MPI.
+//! A run across processes, over MPI.
 //!
 //! From the bottom up: [`wire`] moves frames, [`post`] letters, and [`network`] a run's packets.
 //! Outside a run the ranks keep in step through the meetings of their [`assembly`], which [`course`] strings together.
@@ -9,7 +9,9 @@ mod course;
 mod gather;
 mod network;
 mod post;
+mod scattered;
 mod seats;
+mod sittings;
 mod terms;
 mod wire;
 
@@ -21,12 +23,16 @@ use serde::de::DeserializeOwned;
 
 use crate::basics::error::Error;
 use crate::basics::settings::{Executor, Settings};
+use crate::basics::sync::lock;
 use crate::model::Model;
 use crate::model::outcome::Outcome;
+use crate::model::states::States;
 use crate::simulation::Simulation;
 use assembly::Assembly;
-use seats::{Claim, NodeShare};
+use seats::{Allotment, Claim};
 use terms::Agreement;
+
+type Reduction<M, R> = (Outcome<<M as Model>::State>, R);
 
 /// This process's place among those that mpirun or srun started. Needs the feature `mpi`.
 ///
@@ -57,7 +63,7 @@ use terms::Agreement;
 /// rank fails and another stays too busy to hear of it for five seconds.
 pub struct Cluster {
     assembly: Assembly,
-    share: NodeShare,
+    allotment: Allotment,
     // MPI must end on the thread that started it.
     thread: PhantomData<*const ()>,
 }
@@ -75,14 +81,27 @@ impl Cluster {
     /// The cluster, and whether its ranks run the same program. If not, it is good only for leaving.
     pub(crate) fn open() -> Result<(Self, Result<(), Error>), Error> {
         let mut cluster =
-            Self { assembly: Assembly::open()?, share: NodeShare::default(), thread: PhantomData };
-        let agreed = cluster.agree_on("program", terms::of_program()).and_then(|()| {
-            let claim = Ok(Claim::of_this_rank());
-            let mut shares = cluster.assembly.meet("CPUs", claim, |claims| Ok(seats::deal(&claims)))?;
-            cluster.share = shares.swap_remove(cluster.rank());
-            Ok(())
-        });
+            Self { assembly: Assembly::open()?, allotment: Allotment::default(), thread: PhantomData };
+        let agreed = cluster.agree_on("program", terms::of_program()).and_then(|()| cluster.share_out());
         Ok((cluster, agreed))
+    }
+
+    /// Each rank hears only of its own share of its machine.
+    fn share_out(&mut self) -> Result<(), Error> {
+        let (assembly, mut allotments) = (&self.assembly, Vec::new());
+        let channel = lock(&assembly.post).next_channel();
+        assembly.meet("CPUs", Ok(vec![Claim::of_this_rank()]), joined, |claims| {
+            allotments = seats::deal(&claims);
+            (1..).zip(&allotments[1..]).try_for_each(|(rank, allotment)| {
+                let mut letter = Vec::new();
+                codec::write(allotment, "a report", &mut letter)
+                    .map(|()| lock(&assembly.post).send(rank, channel, &letter))
+            })
+        })?;
+        let hear =
+            || assembly.wait(None, |post| post.receive(channel, |_, letter| codec::read(letter, "a report")));
+        self.allotment = allotments.into_iter().next().map_or_else(hear, Ok)?;
+        Ok(())
     }
 
     /// This process's number, from 0.
@@ -124,17 +143,59 @@ impl Cluster {
         self.execute(simulation)?.map(Outcome::require_saved).transpose()
     }
 
-    /// For several ranks. A failed save is left in the outcome.
+    /// As [`run`](Self::run), for a model that is too large for one rank. The states stay where they are, and
+    /// `reduce` is called on every rank to make something small of them. Rank 0 gets that, and an outcome with no states.
+    ///
+    /// A run that is saved or resumed still has all its states brought to rank 0, and calls `reduce` only there.
+    ///
+    /// # Errors
+    /// As `run`, and if a value that `reduce` passes between ranks does not read back from postcard.
+    pub fn run_and_reduce<M, R>(
+        &self,
+        simulation: Simulation<M>,
+        reduce: impl FnOnce(&States<M::State>) -> R,
+    ) -> Result<Option<Reduction<M, R>>, Error>
+    where
+        M: Model<State: Serialize + DeserializeOwned, Event: Serialize + DeserializeOwned>,
+    {
+        if self.ranks() == 1 {
+            return Ok(Some(reduce_here(simulation.run()?, reduce)));
+        }
+        let reduction = self.execute_in_place(simulation, reduce)?;
+        reduction.map(|(outcome, reduced)| Ok((outcome.require_saved()?, reduced))).transpose()
+    }
+
+    /// These two are for several ranks. A failed save is left in the outcome.
     pub(crate) fn execute<M>(&self, simulation: Simulation<M>) -> Result<Option<Outcome<M::State>>, Error>
     where
         M: Model<State: Serialize + DeserializeOwned, Event: Serialize + DeserializeOwned>,
     {
-        course::run(self, simulation)
+        sittings::run(self, simulation, None)
+    }
+
+    pub(crate) fn execute_in_place<M, R>(
+        &self,
+        simulation: Simulation<M>,
+        reduce: impl FnOnce(&States<M::State>) -> R,
+    ) -> Result<Option<Reduction<M, R>>, Error>
+    where
+        M: Model<State: Serialize + DeserializeOwned, Event: Serialize + DeserializeOwned>,
+    {
+        let (mut reduce, mut reduced) = (Some(reduce), None);
+        let outcome = sittings::run(
+            self,
+            simulation,
+            Some(&mut |states| reduced = reduce.take().map(|reduce| reduce(states))),
+        )?;
+        Ok(outcome.and_then(|outcome| match reduce {
+            Some(reduce) => Some(reduce_here(outcome, reduce)),
+            None => Some((outcome, reduced?)),
+        }))
     }
 
     pub(crate) fn choose_workers(&self, settings: &mut Settings) {
         if let Executor::Threads(count @ None) = &mut settings.executor {
-            *count = Some(self.share.default_workers);
+            *count = Some(self.allotment.default_workers);
         }
     }
 
@@ -149,8 +210,8 @@ impl Cluster {
         step: Result<T, Error>,
         terms: impl FnOnce(&T) -> Agreement,
     ) -> Result<T, Error> {
-        let mine = step.as_ref().map(terms).map_err(Error::clone);
-        self.assembly.meet(topic, mine, |ranks| terms::compare(&ranks)).and(step)
+        let mine = step.as_ref().map(|step| vec![(self.rank(), terms(step))]).map_err(Error::clone);
+        self.assembly.meet(topic, mine, terms::merge, terms::compare).and(step)
     }
 
     /// Waits for all ranks to leave, and returns the exit code of rank 0. Those that go on instead
@@ -159,6 +220,17 @@ impl Cluster {
     pub(crate) fn leave(self, code: u8, cause: Option<Error>) -> u8 {
         self.assembly.leave(code, cause)
     }
+}
+
+fn reduce_here<S, R>(mut outcome: Outcome<S>, reduce: impl FnOnce(&States<S>) -> R) -> (Outcome<S>, R) {
+    let reduced = reduce(&States::from(&outcome));
+    outcome.states = Vec::new();
+    (outcome, reduced)
+}
+
+fn joined<T>(mut list: Vec<T>, mut more: Vec<T>) -> Vec<T> {
+    list.append(&mut more);
+    list
 }
 
 impl Debug for Cluster {

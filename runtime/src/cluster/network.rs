@@ -7,25 +7,17 @@ use serde::de::DeserializeOwned;
 
 use super::assembly::Assembly;
 use super::codec;
-use super::post::{Channel, Post, discard};
+use super::post::{Channel, Post};
 use crate::basics::error::Error;
 use crate::basics::event::Message;
 use crate::basics::sync::lock;
-use crate::engine::gvt::{Network, Packet};
+use crate::engine::frontier::{Link, Network, Packet, alarm};
 use crate::machine::task::abort_run;
-
-const MOST_SPARE: usize = 64;
-const LARGEST_SPARE_BYTES: usize = 16 << 10;
 
 /// Stops the run on all other ranks. No packet is empty, so an empty letter says it.
 pub(super) fn raise_alarm(post: &mut Post, channel: Channel) {
     let this = post.wire.rank();
     (0..post.wire.ranks()).filter(|&rank| rank != this).for_each(|rank| post.send(rank, channel, &[]));
-}
-
-/// The error with which a run ends on hearing the alarm. The rank that raised it knows the cause.
-pub(super) fn alarm() -> Error {
-    Error::System("another rank failed".into())
 }
 
 /// Once all ranks have ended well: the mail that was still on its way to this one. An empty letter now marks a rank's last.
@@ -39,56 +31,50 @@ pub(super) fn last_mail<E: DeserializeOwned>(
         assembly.wait(None, |post| {
             post.receive(channel, |_, letter| match letter {
                 [] => senders -= 1,
-                _ => packets.push(codec::read_packet(letter, Vec::new)),
+                _ => packets.push(codec::read_packet(letter)),
             })
         });
     }
     Ok(packets.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().flat_map(Packet::into_mail).collect())
 }
 
-pub(super) struct Courier<E> {
+/// On a new channel, which it returns too.
+pub(super) fn link<E: Serialize + DeserializeOwned>(assembly: &Assembly) -> (Link<E>, Channel) {
+    let (post, channel) = (Arc::clone(&assembly.post), lock(&assembly.post).next_channel());
+    let network = Box::new(Courier { post, channel, is_congested: false, has_backlog: false });
+    (Link { tree: assembly.tree.clone(), network, pack: Some(codec::pack) }, channel)
+}
+
+struct Courier {
     post: Arc<Mutex<Post>>,
     channel: Channel,
-    letter: Vec<u8>,
-    /// Lists that have been sent carry the mail that comes in, and the worker's outbox gets them back.
-    spare: Vec<Vec<Message<E>>>,
     is_congested: bool,
+    has_backlog: bool,
 }
 
-impl<E> Courier<E> {
-    pub fn new(post: Arc<Mutex<Post>>, channel: Channel) -> Self {
-        Self { post, channel, letter: Vec::new(), spare: Vec::new(), is_congested: false }
-    }
-}
-
-impl<E: Serialize + DeserializeOwned + Send> Network<E> for Courier<E> {
+impl<E: DeserializeOwned> Network<E> for Courier {
     fn send(&mut self, rank: usize, packet: Packet<E>) {
-        discard(&mut self.letter, ..);
-        codec::write_packet(&packet, &mut self.letter).unwrap_or_else(|error| abort_run(error));
-        let mut post = lock(&self.post);
-        post.send(rank, self.channel, &self.letter);
-        self.is_congested = post.is_congested();
-        if let Packet::Mail { mut messages, .. } = packet
-            && self.spare.len() < MOST_SPARE
-            && messages.capacity() * size_of::<Message<E>>() <= LARGEST_SPARE_BYTES
-        {
-            messages.clear();
-            self.spare.push(messages);
-        }
+        let ((kind, body), mut post) = (codec::bytes_of(&packet), lock(&self.post));
+        post.send_parts(rank, self.channel, &[kind], body);
+        (self.is_congested, self.has_backlog) = (post.is_congested(), post.has_backlog());
     }
 
     fn receive(&mut self) -> Option<Packet<E>> {
         let mut post = lock(&self.post);
         let packet = post.receive(self.channel, |_, letter| match letter {
             [] => Err(alarm()),
-            _ => codec::read_packet(letter, || self.spare.pop().unwrap_or_default()),
+            _ => codec::read_packet(letter),
         });
-        self.is_congested = post.is_congested();
+        (self.is_congested, self.has_backlog) = (post.is_congested(), post.has_backlog());
         drop(post);
         packet.map(|packet| packet.unwrap_or_else(|error| abort_run(error)))
     }
 
     fn is_congested(&self) -> bool {
         self.is_congested
+    }
+
+    fn has_backlog(&self) -> bool {
+        self.has_backlog
     }
 }

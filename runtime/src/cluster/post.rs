@@ -4,7 +4,6 @@
 //! for room in the window share frames, so batches grow with the load.
 
 use std::collections::VecDeque;
-use std::ops::RangeBounds;
 
 use super::wire::Wire;
 
@@ -22,6 +21,9 @@ const CONGESTED_BYTES: usize = 1 << 20;
 
 /// An empty buffer keeps at most this much room.
 const KEPT_BYTES: usize = 64 << 10;
+
+/// Those for all peers together keep at most this, in each direction.
+const ALL_KEPT_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
 struct Unsent {
@@ -47,6 +49,7 @@ pub(super) struct Post {
     early: VecDeque<EarlyLetter>,
     /// Every rank opens the same channels in the same order. Letters on older ones are dropped.
     newest_channel: Channel,
+    kept_bytes: usize,
     /// Counts up whenever bytes come or go.
     pub traffic: u64,
 }
@@ -61,26 +64,40 @@ impl Post {
             reading: None,
             early: VecDeque::new(),
             newest_channel: MEETINGS,
+            kept_bytes: KEPT_BYTES.min(ALL_KEPT_BYTES / wire.ranks()),
             traffic: 0,
             wire,
         }
     }
 
-    /// Opens a channel, and closes the one before.
-    pub fn next_channel(&mut self) -> Channel {
-        let closed = self.newest_channel;
-        self.early.retain(|letter| letter.channel == MEETINGS || letter.channel > closed);
-        self.newest_channel += 1;
+    pub fn newest_channel(&self) -> Channel {
         self.newest_channel
     }
 
+    /// Opens a channel, and closes the one before.
+    pub fn next_channel(&mut self) -> Channel {
+        self.skip_to(self.newest_channel + 1);
+        self.newest_channel
+    }
+
+    pub fn skip_to(&mut self, channel: Channel) {
+        self.early.retain(|letter| letter.channel == MEETINGS || letter.channel >= channel);
+        self.newest_channel = channel;
+    }
+
     pub fn send(&mut self, rank: usize, channel: Channel, body: &[u8]) {
+        self.send_parts(rank, channel, &[], body);
+    }
+
+    /// One letter, of `head` and then `body`.
+    pub fn send_parts(&mut self, rank: usize, channel: Channel, head: &[u8], body: &[u8]) {
         let bytes = &mut self.backlogs[rank].bytes;
         let was_delayed = !bytes.is_empty();
-        bytes.extend_from_slice(&(body.len() as u64).to_le_bytes());
+        bytes.extend_from_slice(&((head.len() + body.len()) as u64).to_le_bytes());
         bytes.extend_from_slice(&channel.to_le_bytes());
+        bytes.extend_from_slice(head);
         bytes.extend_from_slice(body);
-        self.delayed_bytes += ENVELOPE_BYTES + body.len();
+        self.delayed_bytes += ENVELOPE_BYTES + head.len() + body.len();
         if !was_delayed && !self.flush(rank) {
             self.delayed.push(rank);
         }
@@ -94,7 +111,7 @@ impl Post {
         self.delayed_bytes -= taken;
         self.traffic += taken as u64;
         if *sent > bytes.len() / 2 {
-            discard(bytes, ..std::mem::take(sent));
+            discard(bytes, std::mem::take(sent), self.kept_bytes);
         }
         bytes.is_empty()
     }
@@ -133,7 +150,7 @@ impl Post {
             };
             self.traffic += 1;
             let Some((channel, body)) = open_envelope(&self.streams[sender][start..]) else {
-                discard(&mut self.streams[sender], ..start);
+                discard(&mut self.streams[sender], start, self.kept_bytes);
                 continue;
             };
             self.reading = Some((sender, start + ENVELOPE_BYTES + body.len()));
@@ -154,9 +171,9 @@ fn open_envelope(stream: &[u8]) -> Option<(Channel, &[u8])> {
 }
 
 /// Removes bytes, and gives back the room that a rare large letter took.
-pub(super) fn discard(bytes: &mut Vec<u8>, range: impl RangeBounds<usize>) {
-    bytes.drain(range);
+fn discard(bytes: &mut Vec<u8>, count: usize, kept_bytes: usize) {
+    bytes.drain(..count);
     if bytes.is_empty() {
-        bytes.shrink_to(KEPT_BYTES);
+        bytes.shrink_to(kept_bytes);
     }
 }

@@ -1,95 +1,145 @@
-//! Sharing out each node's CPUs among the ranks on it.
+//! Sharing out each machine's CPUs and memory among the ranks on it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use crate::engine::executor::threads::Seating;
+use crate::basics::settings::Settings;
+use crate::engine::executor::seating::Seating;
 use crate::machine::affinity::allowed_cpus;
+use crate::machine::quota::{Bound, cpu_bounds, memory_bounds};
+use crate::machine::topology::{HardwareThread, describe, system_root};
 
 /// What the launcher left a rank.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Claim {
-    node: String,
-    cpus: Vec<usize>,
-    /// The CPUs' worth of time that its control group allows, if that is less.
-    quota: Option<usize>,
+    machine: String,
+    cpus: Vec<HardwareThread>,
+    cpu_bounds: Vec<Bound>,
+    memory_bounds: Vec<Bound>,
 }
 
 impl Claim {
     pub fn of_this_rank() -> Self {
         // Containers with names of their own still share the CPUs of one kernel.
         let read = |name: &str| std::fs::read_to_string(format!("/proc/sys/kernel/{name}"));
-        let node = read("random/boot_id").or_else(|_| read("hostname")).unwrap_or_default();
-        let cpus = allowed_cpus();
-        let quota = std::thread::available_parallelism().ok().map(usize::from);
-        Self { node, quota: quota.filter(|&quota| quota < cpus.len()), cpus }
+        Self {
+            machine: read("random/boot_id").or_else(|_| read("hostname")).unwrap_or_default(),
+            cpus: describe(&system_root(), &allowed_cpus()),
+            cpu_bounds: cpu_bounds(Path::new("/")),
+            memory_bounds: memory_bounds(),
+        }
     }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(super) struct NodeShare {
+pub(super) struct Allotment {
     /// No other rank has any of these.
-    cpus: Vec<usize>,
-    /// The size of the smallest share on the node.
-    least_on_node: usize,
-    pub ranks_on_node: usize,
-    /// The same for all ranks: the smallest share anywhere, but at least 1.
+    cpus: Vec<HardwareThread>,
+    /// The fewest that any rank on the machine has.
+    least_on_machine: usize,
+    pub memory_bytes: Option<u64>,
+    /// The same for all ranks: what the poorest can use, but at least 1.
     pub default_workers: usize,
 }
 
-impl NodeShare {
-    pub fn seating(&self, cores: usize) -> Seating {
-        let is_crowded = cores > self.least_on_node;
-        Seating { cpus: if is_crowded { Vec::new() } else { self.cpus[..cores].to_vec() }, is_crowded }
+impl Allotment {
+    pub fn seating(&self, settings: &Settings) -> Seating {
+        if settings.cores() > self.least_on_machine {
+            Seating::crowded()
+        } else {
+            Seating::among(&self.cpus, settings)
+        }
     }
 }
 
-/// Each CPU goes to whichever of its claimants has the fewest so far, the least contested CPUs first.
-/// Dealing in turn gives each rank whole cores before any gets a second hardware thread.
-pub(super) fn deal(claims: &[Claim]) -> Vec<NodeShare> {
-    let mut nodes: BTreeMap<&str, Vec<usize>> = BTreeMap::new();
-    claims.iter().enumerate().for_each(|(rank, claim)| nodes.entry(&claim.node).or_default().push(rank));
-    let mut shares = vec![NodeShare::default(); claims.len()];
-    let mut default_workers = usize::MAX;
-    for ranks in nodes.values() {
-        let mut claimants: BTreeMap<usize, Vec<usize>> = BTreeMap::new();
-        for &rank in ranks {
-            claims[rank].cpus.iter().for_each(|&cpu| claimants.entry(cpu).or_default().push(rank));
-        }
-        let mut claimants = Vec::from_iter(claimants);
-        claimants.sort_by_key(|(_, ranks)| ranks.len());
-        for (cpu, ranks) in claimants {
-            if let Some(poorest) = ranks.into_iter().min_by_key(|&rank| shares[rank].cpus.len()) {
-                shares[poorest].cpus.push(cpu);
-            }
-        }
-        let least = ranks.iter().map(|&rank| shares[rank].cpus.len()).min().unwrap_or(0);
-        for &rank in ranks {
-            (shares[rank].least_on_node, shares[rank].ranks_on_node) = (least, ranks.len());
-            let quota = claims[rank].quota.map_or(least, |quota| quota / ranks.len());
-            default_workers = default_workers.min(least).min(quota);
+pub(super) fn deal(claims: &[Claim]) -> Vec<Allotment> {
+    let mut machines: BTreeMap<&str, Vec<usize>> = BTreeMap::new();
+    claims
+        .iter()
+        .enumerate()
+        .for_each(|(rank, claim)| machines.entry(&claim.machine).or_default().push(rank));
+    let (mut allotments, mut default_workers) = (vec![Allotment::default(); claims.len()], usize::MAX);
+    for ranks in machines.values() {
+        let neighbours: Vec<&Claim> = ranks.iter().map(|&rank| &claims[rank]).collect();
+        let shares = deal_cpus(&keep_to_nodes(&neighbours));
+        let least_on_machine = shares.iter().map(Vec::len).min().unwrap_or(0);
+        for (&rank, cpus) in ranks.iter().zip(shares) {
+            let share = |bounds: fn(&Claim) -> &[Bound]| {
+                let sharers =
+                    |bound: &Bound| neighbours.iter().filter(|claim| bounds(claim).contains(bound)).count();
+                bounds(&claims[rank]).iter().map(|bound| bound.amount / sharers(bound) as u64).min()
+            };
+            let quota = share(|claim| &claim.cpu_bounds)
+                .map_or(usize::MAX, |thousandths| thousandths as usize / 1000);
+            default_workers = default_workers.min(least_on_machine).min(quota);
+            let memory_bytes = share(|claim| &claim.memory_bounds);
+            allotments[rank] = Allotment { cpus, least_on_machine, memory_bytes, default_workers };
         }
     }
-    shares.iter_mut().for_each(|share| share.default_workers = default_workers.max(1));
-    shares
+    allotments.iter_mut().for_each(|allotment| allotment.default_workers = default_workers.max(1));
+    allotments
+}
+
+/// Ranks that may use the same CPUs split those by NUMA node, so that each spans as few as it can.
+fn keep_to_nodes(claims: &[&Claim]) -> Vec<Vec<HardwareThread>> {
+    let narrow = |(index, claim): (usize, &&Claim)| {
+        let alike = |claims: &[&Claim]| claims.iter().filter(|other| other.cpus == claim.cpus).count();
+        let nodes = Vec::from_iter(BTreeSet::from_iter(claim.cpus.iter().map(|cpu| cpu.node)));
+        let border = |place: usize| place * nodes.len() / alike(claims);
+        let (first, next) = (border(alike(&claims[..index])), border(alike(&claims[..=index])));
+        let own = nodes.get(first..next.max(first + 1)).unwrap_or_default();
+        Vec::from_iter(claim.cpus.iter().copied().filter(|cpu| own.contains(&cpu.node)))
+    };
+    let narrowed: Vec<_> = claims.iter().enumerate().map(narrow).collect();
+    // A small node may not have a CPU for each rank that it would get.
+    match deal_cpus(&narrowed).iter().any(Vec::is_empty) {
+        true => claims.iter().map(|claim| claim.cpus.clone()).collect(),
+        false => narrowed,
+    }
+}
+
+/// Each core goes to whichever of its claimants has the fewest CPUs so far, the least contested first.
+/// Cores are split only if some rank would otherwise get none.
+fn deal_cpus(wishes: &[Vec<HardwareThread>]) -> Vec<Vec<HardwareThread>> {
+    let mut claimants: BTreeMap<HardwareThread, Vec<usize>> = BTreeMap::new();
+    for (rank, cpus) in wishes.iter().enumerate() {
+        cpus.iter().for_each(|&cpu| claimants.entry(cpu).or_default().push(rank));
+    }
+    let mut claimants = Vec::from_iter(claimants);
+    claimants.sort_by_key(|(_, ranks)| ranks.len());
+    let deal = |keeps_cores: bool| {
+        let mut shares = vec![Vec::new(); wishes.len()];
+        for lot in
+            claimants.chunk_by(|one, other| keeps_cores && one.0.core == other.0.core && one.1 == other.1)
+        {
+            if let Some(&poorest) = lot[0].1.iter().min_by_key(|&&rank| shares[rank].len()) {
+                shares[poorest].extend(lot.iter().map(|&(cpu, _)| cpu));
+            }
+        }
+        shares
+    };
+    Some(deal(true)).filter(|shares| !shares.iter().any(Vec::is_empty)).unwrap_or_else(|| deal(false))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::basics::settings::Executor;
 
-    fn claim(node: &str, cpus: std::ops::Range<usize>) -> Claim {
-        Claim { node: node.into(), cpus: cpus.collect(), quota: None }
+    fn claim(machine: &str, ids: std::ops::Range<usize>) -> Claim {
+        let cpus = ids.map(|id| HardwareThread { node: 0, core: id, id }).collect();
+        Claim { machine: machine.into(), cpus, cpu_bounds: Vec::new(), memory_bounds: Vec::new() }
     }
 
     fn seats(claims: &[Claim]) -> Vec<Vec<usize>> {
-        deal(claims).iter().map(|share| share.seating(share.default_workers).cpus).collect()
+        deal(claims).iter().map(|allotment| allotment.cpus.iter().map(|cpu| cpu.id).collect()).collect()
     }
 
     #[test]
-    fn ranks_on_a_node_never_share_a_cpu() {
-        assert_eq!(seats(&[claim("a", 0..5), claim("a", 0..5)]), [[0, 2], [1, 3]]);
+    fn ranks_on_a_machine_never_share_a_cpu() {
+        assert_eq!(seats(&[claim("a", 0..5), claim("a", 0..5)]), [&[0, 2, 4][..], &[1, 3]]);
         assert_eq!(seats(&[claim("a", 0..2), claim("a", 2..4)]), [[0, 1], [2, 3]]);
         assert_eq!(seats(&[claim("a", 0..4), claim("a", 0..2)]), [[2, 3], [0, 1]]);
         let sockets = [claim("a", 0..2), claim("a", 2..4), claim("a", 0..2), claim("a", 2..4)];
@@ -97,18 +147,45 @@ mod tests {
     }
 
     #[test]
-    fn the_smallest_share_sets_the_workers_of_all() {
-        assert_eq!(seats(&[claim("a", 0..8), claim("b", 0..2)]), [[0, 1], [0, 1]]);
-        let limited = Claim { quota: Some(4), ..claim("a", 0..64) };
-        assert_eq!(seats(&[limited.clone(), limited]), [[0, 2], [1, 3]]);
+    fn a_rank_gets_whole_cores_of_one_node() {
+        let cpus = (0..8).map(|id| HardwareThread { node: id % 2, core: id % 4, id }).collect();
+        let server = Claim { cpus, ..claim("a", 0..0) };
+        let seats = |ranks| seats(&vec![server.clone(); ranks]);
+        assert_eq!(seats(2), [[0, 4, 2, 6], [1, 5, 3, 7]]);
+        assert_eq!(seats(3), [&[0, 4][..], &[2, 6], &[1, 5, 3, 7]]);
+        assert_eq!(seats(8), [[0], [4], [2], [6], [1], [5], [3], [7]]);
+        assert_eq!(seats(1)[0].len(), 8);
     }
 
     #[test]
-    fn only_an_oversubscribed_node_is_crowded() {
-        let shares = deal(&[claim("a", 0..2), claim("a", 0..2), claim("a", 0..2), claim("b", 0..2)]);
-        let crowded = |cores| Vec::from_iter(shares.iter().map(|share| share.seating(cores).is_crowded));
+    fn a_limit_is_divided_among_those_whom_it_binds() {
+        let bounded = |machine: &str, group: u64| Claim {
+            cpu_bounds: vec![Bound { amount: 4000, group }],
+            memory_bounds: vec![Bound { amount: 600, group }, Bound { amount: 1500, group: 0 }],
+            ..claim(machine, 0..64)
+        };
+        let shares = |claims: &[Claim]| {
+            Vec::from_iter(deal(claims).iter().map(|one| (one.default_workers, one.memory_bytes.unwrap())))
+        };
+        assert_eq!(shares(&[bounded("a", 1), bounded("a", 2)]), [(4, 600); 2]);
+        assert_eq!(shares(&[bounded("a", 1), bounded("b", 1)]), [(4, 600); 2]);
+        assert_eq!(
+            shares(&[bounded("a", 1), bounded("a", 1), bounded("a", 2)]),
+            [(2, 300), (2, 300), (2, 500)]
+        );
+        assert_eq!(deal(&[claim("a", 0..8), claim("b", 0..2)])[0].default_workers, 2);
+    }
+
+    #[test]
+    fn only_an_oversubscribed_machine_is_crowded() {
+        let allotments = deal(&[claim("a", 0..2), claim("a", 0..2), claim("a", 0..2), claim("b", 0..2)]);
+        let crowded = |cores| {
+            let settings =
+                Settings { executor: Executor::Threads(Some(cores)), pins: false, ..Settings::default() };
+            Vec::from_iter(allotments.iter().map(|allotment| allotment.seating(&settings).is_crowded))
+        };
         assert_eq!(crowded(1), [true, true, true, false]);
         assert_eq!(crowded(3), [true; 4]);
-        assert_eq!((shares[0].default_workers, shares[0].seating(1).cpus), (1, vec![]));
+        assert_eq!(allotments[0].default_workers, 1);
     }
 }

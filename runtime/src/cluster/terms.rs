@@ -43,6 +43,8 @@ pub(super) fn of_run<M>(lps: usize, settings: &Settings) -> Agreement {
         checkpoint,
         max_memory,
         stack_size,
+        pins: _,
+        membership: _,
         throttle,
         partition,
         queues,
@@ -77,6 +79,7 @@ pub(super) fn of_run<M>(lps: usize, settings: &Settings) -> Agreement {
         term("max-memory", max_memory),
         term("stack-size", stack_size),
         term("throttle", throttle),
+        term("sync", settings.why_optimistic().map_or("auto", |_| "optimistic")),
         term("report", recording.report),
         term("trace", recording.spans > 0),
     ]
@@ -85,18 +88,30 @@ pub(super) fn of_run<M>(lps: usize, settings: &Settings) -> Agreement {
 pub(super) fn of_placement(placement: &Placement, lps: usize) -> Agreement {
     let mut hasher = DefaultHasher::new();
     (0..placement.workers()).for_each(|worker| placement.slots_of(worker).hash(&mut hasher));
-    (0..lps as u32).for_each(|lp| placement.slot(lp).hash(&mut hasher));
+    if placement.renumbers() {
+        (0..lps as u32).for_each(|lp| placement.slot(lp).hash(&mut hasher));
+    }
     vec![term("the checksum of the partition", format_args!("{:016x}", hasher.finish()))]
 }
 
+/// The terms of a run of ranks: those of the first, and of the first that differs, each with its number.
+pub(super) type Versions = Vec<(usize, Agreement)>;
+
+pub(super) fn merge(mut versions: Versions, later: Versions) -> Versions {
+    versions.extend(later);
+    versions.dedup_by(|(_, later), (_, earlier)| later == earlier);
+    versions.truncate(2);
+    versions
+}
+
 /// Names the first difference between rank 0 and another rank.
-pub(super) fn compare(ranks: &[Agreement]) -> Result<(), Error> {
+pub(super) fn compare(ranks: Versions) -> Result<(), Error> {
     fn value<'a>(terms: &'a Agreement, wanted: &str) -> &'a str {
         terms.iter().find(|(name, _)| name == wanted).map_or("none", |(_, value)| value)
     }
-    for (rank, terms) in ranks.iter().enumerate().filter(|(_, terms)| **terms != ranks[0]) {
-        for (name, _) in ranks[0].iter().chain(terms) {
-            let (first, other) = (value(&ranks[0], name), value(terms, name));
+    for (rank, terms) in &ranks[1..] {
+        for (name, _) in ranks[0].1.iter().chain(terms) {
+            let (first, other) = (value(&ranks[0].1, name), value(terms, name));
             if first != other {
                 return Err(Error::Unavailable(format!(
                     "the ranks disagree on {name}: rank 0 has {first}, and rank {rank} has {other}"
@@ -114,6 +129,9 @@ mod tests {
     #[test]
     fn the_first_difference_is_named() {
         let usual = of_run::<u8>(4, &Settings::default());
+        let compare = |ranks: &[Agreement]| {
+            compare(ranks.iter().cloned().enumerate().map(|one| vec![one]).reduce(merge).unwrap())
+        };
         let complaint =
             |other: Agreement| compare(&[usual.clone(), usual.clone(), other]).unwrap_err().to_string();
         assert_eq!(compare(&[usual.clone(), usual.clone()]), Ok(()));

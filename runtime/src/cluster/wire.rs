@@ -68,9 +68,24 @@ pub(super) struct Wire {
 // not `Sync`, so calls never overlap. `Cluster` drops it on the thread that made it.
 unsafe impl Send for Wire {}
 
+/// Calls never overlap, but they come from several threads. Open MPI before 4.1.7, and 5.0 before 5.0.4,
+/// tells UCX of that only under `MPI_THREAD_MULTIPLE`; otherwise UCX leaves out the flushes between them.
+fn safe_threading(library: &str) -> Threading {
+    let numbers = library.strip_prefix("Open MPI v").map(|version| {
+        Vec::from_iter(
+            version.split(|letter: char| !letter.is_ascii_digit()).map_while(|part| part.parse::<u32>().ok()),
+        )
+    });
+    match numbers.as_deref() {
+        Some([..=3, ..] | [4, 0, ..] | [4, 1, ..=6, ..] | [5, 0, ..=3, ..]) => Threading::Multiple,
+        _ => Threading::Serialized,
+    }
+}
+
 impl Wire {
     pub fn open() -> Result<Self, Error> {
-        let (universe, threading) = mpi::initialize_with_threading(Threading::Serialized)
+        let wanted = safe_threading(&mpi::environment::library_version().unwrap_or_default());
+        let (universe, threading) = mpi::initialize_with_threading(wanted)
             .ok_or_else(|| Error::Unavailable("MPI can start only once in a process".into()))?;
         if threading < Threading::Serialized {
             return Err(Error::Unavailable("this MPI does not offer MPI_THREAD_SERIALIZED".into()));
@@ -163,7 +178,8 @@ impl Wire {
     fn retire(&mut self, rank: usize) {
         let unfinished = &mut self.outgoing[rank].unfinished;
         while unfinished.front_mut().and_then(Transfer::test).is_some() {
-            self.spare.extend(unfinished.pop_front().map(|transfer| transfer.bytes));
+            let bytes = unfinished.pop_front().map(|transfer| transfer.bytes);
+            self.spare.extend(bytes.filter(|_| self.spare.len() < 2 * WINDOW));
         }
     }
 
@@ -198,5 +214,19 @@ impl Drop for Wire {
                 ffi::MPI_Wait(&mut transfer.request, ffi::RSMPI_STATUS_IGNORE);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_open_mpi_that_misleads_ucx_is_asked_for_more() {
+        let needs_more = |library: &str| safe_threading(library) == Threading::Multiple;
+        let open_mpi = |version: &str| needs_more(&format!("Open MPI v{version}, package: Debian, rev 9"));
+        assert_eq!(["3.1.6", "4.0.7", "4.1.4", "4.1.6rc2", "5.0.3"].map(open_mpi), [true; 5]);
+        assert_eq!(["4.1.7", "4.1.10", "5.0.4", "6.0.0"].map(open_mpi), [false; 4]);
+        assert!(!needs_more("MPICH Version:\t4.0.2"));
     }
 }

@@ -1,5 +1,6 @@
 //! Bottom halves: the batches of messages that wait for a worker, and the earliest time among them.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 
 use crate::basics::event::{Key, Message};
@@ -127,8 +128,10 @@ impl<E: Send> Mailbox<E> {
     }
 }
 
-/// A worker's unsent batches, one for each destination. Emptied batches come back here for reuse.
+/// A worker's unsent batches: one for each worker of its rank, and one for all other ranks. Emptied batches
+/// come back here for reuse.
 pub(crate) struct Outbox<E> {
+    first_worker: usize,
     batches: Vec<Option<Parcel<Batch<E>>>>,
     waiting: Vec<u32>,
     spare: Vec<Parcel<Batch<E>>>,
@@ -138,8 +141,10 @@ impl<E> Outbox<E> {
     const MOST_SPARE: usize = 32;
     const LARGEST_SPARE: usize = 16 << 10;
 
-    pub fn new(workers: usize) -> Self {
-        Self { batches: (0..workers).map(|_| None).collect(), waiting: Vec::new(), spare: Vec::new() }
+    /// For the rank that has these `workers` of the job's.
+    pub fn new(workers: Range<usize>) -> Self {
+        let batches = (0..=workers.len()).map(|_| None).collect();
+        Self { first_worker: workers.start, batches, waiting: Vec::new(), spare: Vec::new() }
     }
 
     #[inline]
@@ -149,6 +154,7 @@ impl<E> Outbox<E> {
 
     #[inline(always)]
     pub fn push(&mut self, worker: usize, message: Message<E>) {
+        let worker = worker.wrapping_sub(self.first_worker).min(self.batches.len() - 1);
         let batch = self.batches[worker].get_or_insert_with(|| {
             self.waiting.push(worker as u32);
             self.spare.pop().unwrap_or_else(|| Batch::new(Vec::new()))
@@ -156,9 +162,10 @@ impl<E> Outbox<E> {
         batch.messages.push(message);
     }
 
-    pub fn pop(&mut self) -> Option<(usize, Parcel<Batch<E>>)> {
+    /// With the worker's number within the rank, or `None` for other ranks.
+    pub fn pop(&mut self) -> Option<(Option<usize>, Parcel<Batch<E>>)> {
         let worker = self.waiting.pop()? as usize;
-        Some((worker, self.batches[worker].take()?))
+        Some(((worker + 1 < self.batches.len()).then_some(worker), self.batches[worker].take()?))
     }
 
     pub fn shed(&mut self) {

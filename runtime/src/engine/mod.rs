@@ -6,6 +6,8 @@ pub(crate) mod cut;
 pub(crate) mod executor;
 pub(crate) mod flight;
 #[forbid(unsafe_code)]
+pub(crate) mod frontier;
+#[forbid(unsafe_code)]
 pub(crate) mod gvt;
 #[forbid(unsafe_code)]
 pub(crate) mod lp;

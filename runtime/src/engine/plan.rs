@@ -17,7 +17,8 @@ use crate::policy::preempt::Patience;
 pub(crate) fn memory_limit(settings: &Settings) -> u64 {
     let stack_bytes =
         (settings.cores() as u64 + 1).saturating_mul(2 * settings.stack_size as u64 + (2 << 20));
-    settings.max_memory.unwrap_or(quota::usable_memory(stack_bytes) / 10 * 8)
+    let share = settings.membership.and_then(|membership| membership.memory_bytes);
+    settings.max_memory.unwrap_or(quota::usable_memory(share, stack_bytes) / 10 * 8)
 }
 
 pub(crate) struct Plan<M: Model> {
@@ -50,12 +51,16 @@ impl<M: Model> Plan<M> {
         let memory_limit = memory_limit(&settings);
         let lps = model.lps();
         require((1..u32::MAX as usize).contains(&lps), "lps", "a model must have from 1 to 4294967294 LPs")?;
-        let needed = lps as u128 * (size_of::<Core<M>>() as u128 + 32);
+        // The testbed's ranks share this machine, unless each is given a limit.
+        let ranks =
+            if settings.membership.is_some() || settings.max_memory.is_some() { settings.ranks() } else { 1 };
+        let needed = lps.div_ceil(ranks) as u128 * (size_of::<Core<M>>() as u128 + 32);
+        let each = if ranks > 1 { format!(" in each of {ranks} ranks") } else { String::new() };
         require(
             needed <= memory_limit.into(),
             "lps",
             &format!(
-                "{lps} LPs need at least {} MiB, and max-memory is {} MiB",
+                "{lps} LPs need at least {} MiB{each}, and max-memory is {} MiB",
                 needed >> 20,
                 memory_limit >> 20
             ),

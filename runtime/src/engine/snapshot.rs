@@ -29,10 +29,11 @@ impl<M: Model> Snapshot<M> {
     pub fn end_reason(&self) -> EndReason {
         let is_sent =
             |Event { header, .. }: &Event<M::Event>| !self.cores[header.to as usize].is_timer_call(header);
-        let has_timer = |core: &Core<M>| core.timers.as_ref().is_some_and(|timers| timers.is_any_running());
         if self.is_stopped {
             EndReason::Stopped
-        } else if self.mark.reached_end || self.events.iter().any(is_sent) || self.cores.iter().any(has_timer)
+        } else if self.mark.reached_end
+            || self.events.iter().any(is_sent)
+            || self.cores.iter().any(Core::has_running_timer)
         {
             EndReason::EndTime
         } else {

@@ -14,3 +14,5 @@ pub(crate) mod quota;
 pub(crate) mod spin;
 pub(crate) mod stored;
 pub(crate) mod task;
+#[forbid(unsafe_code)]
+pub(crate) mod topology;

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::basics::stats::Stats;
 
 /// A way of running.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Way {
     /// One worker runs every event, in order.

@@ -14,6 +14,8 @@ mod preemptible;
 #[forbid(unsafe_code)]
 pub(crate) mod rows;
 #[forbid(unsafe_code)]
+pub(crate) mod states;
+#[forbid(unsafe_code)]
 pub(crate) mod statistics;
 #[forbid(unsafe_code)]
 pub(crate) mod timers;

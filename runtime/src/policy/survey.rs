@@ -1,5 +1,7 @@
 //! A short stretch of a run, event by event, from which other ways of running it are judged.
 
+use serde::{Deserialize, Serialize};
+
 use crate::basics::event::Key;
 
 /// One event.
@@ -12,7 +14,7 @@ pub(crate) struct Step {
 }
 
 /// One send to another LP.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Hop {
     pub from: u32,
     pub to: u32,

@@ -16,10 +16,13 @@ impl Window {
     const R: f64 = 0.2;
     const K_MAX: f64 = 8.0;
 
-    pub fn new(verdict: &Verdict) -> Self {
+    pub fn new(verdict: &Verdict, slack: &Slack) -> Self {
         let gvt = verdict.gvt.time();
         let width = (verdict.farthest - gvt).max(0.0);
-        Self { low: gvt + (0.5 - Self::R / 2.0) * width, high: gvt + (0.5 + Self::R / 2.0) * width }
+        Self {
+            low: gvt + (0.5 - Self::R / 2.0) * width,
+            high: (gvt + (0.5 + Self::R / 2.0) * width).max(gvt.max(slack.heard) + slack.time),
+        }
     }
 
     /// A worker runs no event above the zone.
@@ -35,6 +38,60 @@ impl Window {
         } else {
             usize::from(lvt <= self.high)
         }
+    }
+}
+
+/// How far a worker may lead GVT whatever the window says.
+///
+/// By itself the window always suspends the leader, however small its lead, and so shrinks until a round of GVT
+/// lets only a few events run. The slack shrinks only while a worker wastes more time than the run waits for it.
+#[derive(Clone, Debug)]
+pub(crate) struct Slack {
+    time: f64,
+    /// The time of the latest mail, which is fresher news of the other workers than GVT.
+    pub heard: f64,
+    /// When it was last judged, and the worker's totals then.
+    judged_ns: u64,
+    judged: Activity,
+    /// Since then: the widest window, and how long the worker was held back with the earliest event of all.
+    widest: f64,
+    blocked_ns: u64,
+    idle_ns: u64,
+}
+
+impl Default for Slack {
+    fn default() -> Self {
+        let judged = Activity::default();
+        Self { time: f64::INFINITY, heard: 0.0, judged_ns: 0, judged, widest: 0.0, blocked_ns: 0, idle_ns: 0 }
+    }
+}
+
+impl Slack {
+    const EVENTS: u64 = 32;
+    /// With less than this share of events undone, it never shrinks.
+    const LITTLE: f64 = 0.1;
+    /// Much of the waste takes time that would have gone into waiting.
+    const WASTE_WEIGHT: f64 = 0.25;
+
+    /// The worker `was_blocking` if it has been held back, and its next event has turned out to be GVT.
+    pub fn update(&mut self, verdict: &Verdict, activity: &Activity, was_blocking: bool, now_ns: u64) {
+        self.widest = self.widest.max(verdict.farthest - verdict.gvt.time());
+        let waited_ns = activity.idle_ns - std::mem::replace(&mut self.idle_ns, activity.idle_ns);
+        self.blocked_ns += if was_blocking { waited_ns.max(1) } else { 0 };
+        let executed = activity.executed - self.judged.executed;
+        if executed < Self::EVENTS {
+            return;
+        }
+        let undone = ((activity.undone - self.judged.undone) as f64 / executed as f64).min(1.0);
+        let busy_ns = (now_ns - self.judged_ns).saturating_sub(activity.idle_ns - self.judged.idle_ns);
+        let is_wasteful = Self::WASTE_WEIGHT * undone * busy_ns as f64 > self.blocked_ns as f64;
+        self.time = match (undone > Self::LITTLE, is_wasteful) {
+            (false, _) => 2.0 * self.time,
+            (true, false) => 1.3 * self.time,
+            (true, true) if self.widest > 0.0 => (0.7 * self.time).clamp(self.widest / 1024.0, self.widest),
+            (true, true) => self.time,
+        };
+        (self.judged_ns, self.judged, self.widest, self.blocked_ns) = (now_ns, *activity, 0.0, 0);
     }
 }
 
@@ -137,13 +194,38 @@ mod tests {
 
     #[test]
     fn the_regulator_speeds_up_slow_workers_and_suspends_fast_ones() {
-        let window = Window::new(&verdict(100.0, 200.0, 0));
+        let window = Window::new(&verdict(100.0, 200.0, 0), &Slack { time: 0.0, ..Slack::default() });
         assert_eq!(
             [100.0, 139.0, 141.0, 159.0, 161.0].map(|lvt| window.regulator(lvt, 500.0)),
             [8, 8, 1, 1, 0]
         );
         assert_eq!([100.0, 130.0].map(|last| window.regulator(100.0, last)), [1, 4]);
-        assert_eq!(Window::new(&verdict(100.0, 90.0, 0)).regulator(100.0, 100.0), 1);
+        assert_eq!(
+            Window::new(&verdict(100.0, 90.0, 0), &Slack { time: 0.0, ..Slack::default() })
+                .regulator(100.0, 100.0),
+            1
+        );
+    }
+
+    #[test]
+    fn the_slack_shrinks_only_for_waste_that_outweighs_the_waiting() {
+        let limit = |undone: u64, was_blocking: bool| {
+            let (mut slack, verdict) = (Slack::default(), verdict(100.0, 200.0, 0));
+            for round in 1..=20 {
+                let activity = Activity {
+                    executed: 100 * round,
+                    undone: undone * round,
+                    idle_ns: 500 * round,
+                    ..Activity::default()
+                };
+                slack.update(&verdict, &activity, was_blocking, 1000 * round);
+            }
+            Window::new(&verdict, &slack).limit().time()
+        };
+        assert_eq!(
+            [limit(5, false), limit(50, true), limit(50, false)],
+            [f64::INFINITY, f64::INFINITY, 160.0]
+        );
     }
 
     #[test]

@@ -7,6 +7,8 @@ use crate::basics::event::Key;
 /// The result of a round.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Verdict {
+    /// On the clock of rank 0.
+    pub at_ns: u64,
     pub gvt: Key,
     pub farthest: f64,
     pub committed: u64,
@@ -21,6 +23,7 @@ pub(crate) struct Verdict {
 
 impl Verdict {
     pub const START: Self = Self {
+        at_ns: 0,
         gvt: Key::FIRST,
         farthest: 0.0,
         committed: 0,

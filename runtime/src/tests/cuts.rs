@@ -95,10 +95,12 @@ fn hazardous<const ANYWHERE: bool>(seed: u64, hazard: Hazard, sprung: Arc<Atomic
 }
 
 /// The outcome or the error, and all that was emitted on the way to either.
+type Answer<S> = (Result<Outcome<S>, Error>, Vec<Output>);
+
 fn answer<M: Model>(
     simulation: Simulation<M>,
     run: impl FnOnce(Simulation<M>) -> Result<Outcome<M::State>, Error>,
-) -> (Result<Outcome<M::State>, Error>, Vec<Output>) {
+) -> Answer<M::State> {
     let lines = Arc::new(Mutex::new(Vec::new()));
     let sink = lines.clone();
     let result = run(simulation.on_output(move |line| {
@@ -135,9 +137,36 @@ impl Seen {
             true => simulation().testbed(Testbed { noise: 0.2, stall_us: 20.0, ..Testbed::new(cores) }),
             false => simulation().workers(cores),
         };
-        let (oracle, oracle_lines) = answer(simulation().sequential(), Simulation::run);
-        let (result, lines) = answer(parallel, |parallel| whims::run(parallel, ways, lookaheads, 400_000));
-        let case = (seed, is_modelled, ways);
+        let actual = answer(parallel, |parallel| whims::run(parallel, ways, lookaheads, 400_000));
+        self.compare(answer(simulation().sequential(), Simulation::run), actual, (seed, is_modelled, ways));
+    }
+
+    /// The same on modelled ranks, with jitter and a drawn partition.
+    fn check_on_ranks<M: Model<State = State>>(
+        &mut self,
+        simulation: impl Fn() -> Simulation<M>,
+        seed: u64,
+        lookaheads: &[f64],
+    ) {
+        let (ranks, cores) = [(2, 1), (2, 3), (3, 2), (7, 1), (23, 1)][seed as usize % 5];
+        let mut testbed =
+            Testbed { ranks: Some(ranks), noise: 0.2, stall_us: 20.0, ..Testbed::new(ranks * cores) };
+        (testbed.link_jitter_us, testbed.schedule_seed) = ([0.0, 1.0, 10.0][seed as usize % 3], seed);
+        testbed.costs.event = 10.0;
+        let partition = if seed % 7 < 2 { Partition::RoundRobin } else { Partition::Block };
+        let simulation = || simulation().seed(seed).until(END);
+        let actual = answer(simulation().testbed(testbed).partition(partition), |run| {
+            whims::run_on_ranks(run, lookaheads)
+        });
+        self.compare(answer(simulation().sequential(), Simulation::run), actual, seed);
+    }
+
+    fn compare(
+        &mut self,
+        (oracle, oracle_lines): Answer<State>,
+        (result, lines): Answer<State>,
+        case: impl std::fmt::Debug,
+    ) {
         assert!(oracle_lines == lines, "the output differs: {case:?}");
         let (oracle, outcome) = match (oracle, result) {
             (Ok(oracle), Ok(outcome)) => (oracle, outcome),
@@ -206,6 +235,41 @@ fn every_hazard_of_windows_leaves_the_sequential_answer() {
             Hazard::Fault => seen.faults > 10,
             Hazard::Panic => sprung.load(Relaxed) > 0 && seen.wrong_guesses > 0 && seen.faults == 0,
             Hazard::Loop => sprung.load(Relaxed) > 0 && seen.wrong_guesses > 0 && seen.abandoned > 0,
+        };
+        assert!(has_happened, "{hazard:?}: {seen:?}");
+    }
+}
+
+#[test]
+fn drawn_switches_across_ranks_give_the_sequential_answer() {
+    let mut seen = Seen::default();
+    for seed in 0..cases(300) {
+        let model = generated::model::<true>(seed, false);
+        seen.check_on_ranks(|| model.by_default(), seed, &[0.0, 0.05, 1.0, f64::INFINITY]);
+    }
+    let Seen { ways: [.., windows, time_warp], switches, wrong_guesses, anti_messages, stops, .. } = seen;
+    assert!(
+        windows.min(time_warp) > 1000
+            && [switches, wrong_guesses, anti_messages, stops].iter().all(|&count| count > 10),
+        "{seen:?}"
+    );
+}
+
+#[test]
+fn every_hazard_of_windows_across_ranks_leaves_the_sequential_answer() {
+    // tests/mpi has the endless loop, for which the testbed takes seconds.
+    for hazard in HAZARDS.into_iter().filter(|&hazard| hazard != Hazard::Loop) {
+        let (mut seen, sprung) = (Seen::default(), Arc::new(AtomicU64::new(0)));
+        for seed in 0..cases(80) {
+            let model = hazardous::<false>(seed, hazard, sprung.clone());
+            seen.check_on_ranks(|| model.by_default(), seed, &[1.0]);
+        }
+        let has_happened = match hazard {
+            Hazard::Edges => seen.wrong_guesses == 0 && seen.ways[Way::Windows as usize] > 1000,
+            Hazard::Stop => seen.stops > 10 && seen.wrong_guesses == 0,
+            Hazard::Fault => seen.faults > 10,
+            Hazard::Panic => sprung.load(Relaxed) > 0 && seen.wrong_guesses > 0 && seen.faults == 0,
+            _ => seen.wrong_guesses > 10,
         };
         assert!(has_happened, "{hazard:?}: {seen:?}");
     }

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use rand::Rng;
 
+use crate::basics::settings::Executor;
 use crate::model::conduct::Way;
 use crate::policy::partition::Assignment;
-use crate::policy::pilot::{Guide, Limits, Order, Review, SurveyOrder};
+use crate::policy::pilot::{Guide, Heading, Helm, Limits, Order, Passage, Review, SurveyOrder};
 use crate::*;
 
 struct Whims {
@@ -69,5 +70,43 @@ pub fn run<M: Model>(
         crate::engine::executor::auto::run_with(plan, observer, move |limits| {
             Box::new(Whims { limits, random, ways, lookaheads, longest_ns, last: None, was_wrong: false })
         })
+    })
+}
+
+/// The same across the ranks of a testbed, where the ways are Time Warp and windows.
+struct Moods {
+    random: Random,
+    lookaheads: Vec<f64>,
+}
+
+impl Helm for Moods {
+    fn steer(&mut self, passage: Option<Passage>) -> Heading {
+        let random = &mut self.random;
+        let is_free = passage.is_some_and(|passage| !passage.was_wrong);
+        let (way, longest_ns) = if is_free && random.random_bool(0.8) {
+            (Way::Windows, 400_000)
+        } else {
+            (Way::TimeWarp, 20_000)
+        };
+        Heading {
+            way,
+            lookahead: self.lookaheads[random.random_range(0..self.lookaheads.len())],
+            ns: random.random_range(0..=longest_ns) >> random.random_range(0..6),
+        }
+    }
+
+    fn explain(&self, _: Way) -> String {
+        "a mood".into()
+    }
+}
+
+pub fn run_on_ranks<M: Model>(
+    simulation: Simulation<M>,
+    lookaheads: &[f64],
+) -> Result<Outcome<M::State>, Error> {
+    simulation.execute_by(&mut |plan, observer| {
+        let Executor::Testbed(testbed) = plan.settings.executor.clone() else { panic!("no testbed") };
+        let helm = Moods { random: Random::new(plan.settings.seed, 9), lookaheads: lookaheads.to_vec() };
+        crate::engine::executor::federation::run_modelled_with(plan, observer, &testbed, Box::new(helm))
     })
 }

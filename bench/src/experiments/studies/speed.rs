@@ -98,7 +98,7 @@ fn ratios(options: &Options, &Standard { dense, wide, huge }: &Standard) -> Vec<
         ("dense, 2 workers / sequential", Some((two(dense), sequential)), 1.0),
         ("dense, 2 workers / ROOT-Sim", Some(two(dense)).zip(root_sim(options, dense)), 3.0),
         ("dense, 8 workers / 2 workers", Some((eight(dense), two(dense))), 0.5),
-        ("dense, 2 ranks / Time Warp", ranks(options, dense).zip(Some(dense.workload().on(TWO, ""))), 0.6),
+        ("dense, 2 ranks / sequential", ranks(options, dense).zip(Some(dense.workload().sequential())), 1.25),
         ("dense, 2 ranks / ROSS", ranks(options, dense).zip(ross(options, dense)), 3.0),
         ("wide, 2 workers / floor", Some((two(wide), Run::Floor(wide))), 0.45),
         ("wide, 2 workers / ROOT-Sim", Some(two(wide)).zip(root_sim(options, wide)), 5.0),

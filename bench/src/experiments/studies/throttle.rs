@@ -4,11 +4,12 @@ use super::workloads::{mixed, pcs};
 use crate::experiments::options::Options;
 use crate::experiments::quantity::{ROLLBACKS, RPE, SECONDS};
 use crate::experiments::run::{Cores, Run, Workload};
-use crate::experiments::table::Target::AtMost;
+use crate::experiments::table::Target::{AtLeast, AtMost};
 use crate::experiments::table::{Figure, Row, Table};
 
-/// The paper's workstations talked through PVM. It gives no latency; this is a guess at its order.
-const WORKSTATIONS: &str = "--link-latency-us 1000";
+/// The paper's workstations talked through PVM. It gives no figures; these are guesses at their order.
+const SLOW_LINKS: &str = "--link-latency-us 1000";
+const PVM: &str = "--cost message=500 --cost packet=500 --cost receive=500";
 
 /// The first station is busy 80% of the time, so the queues of the other four only grow.
 const OVERLOADED: &str = "pipeline --utilization 12.8";
@@ -37,21 +38,25 @@ fn paper(options: &Options) -> Vec<Row> {
             ("", String::new(), end),
             (", a fifth as long", String::new(), end / 5.0),
             (", preempt off", "--preempt off".into(), end),
-            (", preempt off, 1 ms links", format!("--preempt off {WORKSTATIONS}"), end),
+            (", preempt off, 1 ms links", format!("--preempt off {SLOW_LINKS}"), end),
+            (", preempt off, PVM", format!("--preempt off {SLOW_LINKS} {PVM}"), end),
         ];
         for (note, flags, end) in settings {
-            if flags.contains(WORKSTATIONS) && !cores.is_virtual() {
+            if flags.contains(SLOW_LINKS) && !cores.is_virtual() {
                 continue;
             }
             let [off, window, _] = variants(&options.workload(model, end), cores, &flags);
-            let is_target = note.is_empty() && model.starts_with("pipeline") && cores == Cores::Virtual(5);
-            let effectiveness = Figure::ratio(RPE, &window, &off).target(is_target.then_some(AtMost(0.2)));
+            let least = match name {
+                "pipeline" if !flags.contains(PVM) => Some(AtLeast(0.85)),
+                "timeshared" if flags.contains(PVM) => Some(AtLeast(1.0)),
+                _ => None,
+            };
             rows.push(
                 Row::new(format!("{name}, {} cores{note}", cores.count()))
                     .each("RPE", RPE, &[("off", &off), ("window", &window)])
-                    .with("Effectiveness", "", effectiveness)
+                    .with("Effectiveness", "", Figure::ratio(RPE, &window, &off))
                     .each("Rollbacks", ROLLBACKS, &[("off", &off), ("window", &window)])
-                    .with("Speed-up", "", Figure::speed_up(&window, &off)),
+                    .with("Speed-up", "", Figure::speed_up(&window, &off).target(least)),
             );
         }
     }

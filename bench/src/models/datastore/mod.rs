@@ -8,11 +8,11 @@ mod partition;
 
 use serde::{Deserialize, Serialize};
 use tickwarp::cli::Program;
-use tickwarp::{Context, Error, Model, Outcome, Preemptible, Rng};
+use tickwarp::{Context, Error, Model, Preemptible, Rng, States};
 
 use self::executor::{Finished, Leg};
 use self::partition::Partition;
-use super::common::{exponential, fold, other_lp, ratio, total, two_second_end};
+use super::common::{exponential, fold, other_lp, ratio, sum, two_second_end};
 use super::limits;
 
 /// A transaction that has aborted this often is given up, so no load makes retries pile up.
@@ -244,18 +244,17 @@ impl Program for Datastore {
         two_second_end(nodes as f64 * rate * batch_us)
     }
 
-    fn results(&self, outcome: &Outcome<Node>) -> impl Serialize {
-        let nodes = &outcome.states;
-        let transactions = total(nodes, |node| node.committed);
-        let aborts = total(nodes, |node| node.aborts);
-        let latency_sum: f64 = nodes.iter().map(|node| node.latency_sum).sum();
+    fn reduce(model: &Self, nodes: &States<Node>) -> impl Serialize {
+        let transactions = nodes.total(|node| node.committed);
+        let aborts = nodes.total(|node| node.aborts);
+        let latency_sum = sum(nodes, |node| node.latency_sum);
         Results {
-            submitted: total(nodes, |node| node.batches) * self.params.batch as u64,
+            submitted: nodes.total(|node| node.batches) * model.params.batch as u64,
             transactions,
-            given_up: total(nodes, |node| node.given_up),
+            given_up: nodes.total(|node| node.given_up),
             aborts,
-            remote_requests: total(nodes, |node| node.remote_requests),
-            throughput: ratio(transactions as f64, outcome.time),
+            remote_requests: nodes.total(|node| node.remote_requests),
+            throughput: ratio(transactions as f64, nodes.time()),
             mean_latency_ms: ratio(1e3 * latency_sum, transactions as f64),
             abort_rate: ratio(aborts as f64, (aborts + transactions) as f64),
         }

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 use tickwarp::cli::Program;
-use tickwarp::{Context, Error, Model, Outcome, Rng};
+use tickwarp::{Context, Error, Model, Rng, States};
 
 use self::flows::Flow;
 use self::link::{Packet, Port};
@@ -184,7 +184,7 @@ impl Model for FatTree {
 
 #[derive(Default, Serialize)]
 struct Results {
-    unfinished: usize,
+    unfinished: u64,
     forwarded: u64,
 }
 
@@ -213,14 +213,12 @@ impl Program for FatTree {
         20e6
     }
 
-    fn results(&self, outcome: &Outcome<Node>) -> impl Serialize {
-        let mut sums = Results::default();
-        for node in &outcome.states {
-            match node {
-                Node::Switch(switch) => sums.forwarded += switch.forwarded,
-                Node::Host(host) => sums.unfinished += host.unfinished(),
-            }
+    fn reduce(_: &Self, states: &States<Node>) -> impl Serialize {
+        Results {
+            forwarded: states
+                .total(|node| if let Node::Switch(switch) = node { switch.forwarded } else { 0 }),
+            unfinished: states
+                .total(|node| if let Node::Host(host) = node { host.unfinished() as u64 } else { 0 }),
         }
-        sums
     }
 }

@@ -8,7 +8,7 @@ mod table;
 
 use serde::{Deserialize, Serialize};
 use tickwarp::cli::Program;
-use tickwarp::{Context, Error, Model, Outcome, Random, Rng};
+use tickwarp::{Context, Error, Model, Random, Rng, States};
 
 use self::histogram::Histogram;
 use self::table::Table;
@@ -208,15 +208,15 @@ impl Program for KvStore {
         5e5
     }
 
-    fn results(&self, outcome: &Outcome<Node>) -> impl Serialize {
-        let nodes = &outcome.states;
-        let latency = nodes.iter().fold(Histogram::default(), |all, node| all.merge(&node.latency));
-        let money: i64 = nodes.iter().map(|node| node.table.money()).sum();
+    fn reduce(model: &Self, nodes: &States<Node>) -> impl Serialize {
+        let latency =
+            nodes.fold(Histogram::default(), |node| node.latency.clone(), |all, own| all.merge(&own));
+        let money = nodes.fold(0i64, |node| node.table.money(), |all, own| all + own);
         Results {
             requests: latency.count(),
             latency_p50_us: latency.quantile(0.5),
             latency_p99_us: latency.quantile(0.99),
-            mean_balance: money as f64 / (self.params.nodes * self.params.keys) as f64,
+            mean_balance: money as f64 / (model.params.nodes * model.params.keys) as f64,
         }
     }
 }

@@ -4,10 +4,10 @@ mod radio;
 
 use serde::{Deserialize, Serialize};
 use tickwarp::cli::Program;
-use tickwarp::{Context, Error, Model, Outcome, Preemptible, Rng};
+use tickwarp::{Context, Error, Model, Preemptible, Rng, States};
 
 use self::radio::{Line, Radio};
-use super::common::{exponential, fold, ratio, total, two_second_end};
+use super::common::{exponential, fold, ratio, sum, two_second_end};
 use super::limits;
 
 const CALL_SECONDS: f64 = 120.0;
@@ -229,27 +229,26 @@ impl Program for Pcs {
         two_second_end(self.params.cells as f64 * events * (EVENT_US + 0.04 * busy))
     }
 
-    fn results(&self, outcome: &Outcome<Cell>) -> impl Serialize {
-        let cells = &outcome.states;
-        let (calls, blocked) = (total(cells, |cell| cell.calls), total(cells, |cell| cell.blocked));
-        let completed = total(cells, |cell| cell.completed);
-        let dropped_at_handoff = total(cells, |cell| cell.dropped_at_handoff);
-        let dropped_by_signal = total(cells, |cell| cell.dropped_by_signal);
+    fn reduce(_: &Self, cells: &States<Cell>) -> impl Serialize {
+        let (calls, blocked) = (cells.total(|cell| cell.calls), cells.total(|cell| cell.blocked));
+        let completed = cells.total(|cell| cell.completed);
+        let dropped_at_handoff = cells.total(|cell| cell.dropped_at_handoff);
+        let dropped_by_signal = cells.total(|cell| cell.dropped_by_signal);
         let dropped = (dropped_at_handoff + dropped_by_signal) as f64;
-        let samples = total(cells, |cell| cell.samples) as f64;
+        let samples = cells.total(|cell| cell.samples) as f64;
         Results {
             calls,
             blocked,
             completed,
-            handoffs: total(cells, |cell| cell.handoffs),
+            handoffs: cells.total(|cell| cell.handoffs),
             dropped_at_handoff,
             dropped_by_signal,
-            active_at_start: total(cells, |cell| cell.initial),
-            active: total(cells, |cell| cell.radio.active() as u64),
+            active_at_start: cells.total(|cell| cell.initial),
+            active: cells.total(|cell| cell.radio.active() as u64),
             blocking: ratio(blocked as f64, calls as f64),
             dropping: ratio(dropped, dropped + completed as f64),
-            outage: ratio(total(cells, |cell| cell.outages) as f64, samples),
-            mean_power: ratio(cells.iter().map(|cell| cell.power_sum).sum(), samples),
+            outage: ratio(cells.total(|cell| cell.outages) as f64, samples),
+            mean_power: ratio(sum(cells, |cell| cell.power_sum), samples),
         }
     }
 }

@@ -168,6 +168,7 @@ pub(crate) struct Settings {
     pub checkpoint: Checkpoint,
     pub max_memory: Option<u64>,
     pub stack_size: usize,
+    pub pins: bool,
     pub throttle: Throttle,
     /// `None` lets LPs move.
     pub partition: Option<Partition>,
@@ -179,6 +180,15 @@ pub(crate) struct Settings {
     pub control_interval_ms: f64,
     pub power_cap: Option<f64>,
     pub recording: Recording,
+    /// Given on each rank of a real cluster.
+    pub membership: Option<Membership>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Membership {
+    pub ranks: usize,
+    /// This rank's share of the limits that it has in common with others.
+    pub memory_bytes: Option<u64>,
 }
 
 impl Default for Settings {
@@ -196,6 +206,7 @@ impl Default for Settings {
             checkpoint: Checkpoint::Auto,
             max_memory: None,
             stack_size: 1 << 20,
+            pins: true,
             throttle: Throttle::Auto,
             partition: None,
             record_profile: None,
@@ -206,6 +217,7 @@ impl Default for Settings {
             control_interval_ms: 100.0,
             power_cap: None,
             recording: Recording::default(),
+            membership: None,
         }
     }
 }
@@ -226,23 +238,30 @@ impl Settings {
         }
     }
 
+    pub fn ranks(&self) -> usize {
+        match &self.executor {
+            Executor::Testbed(testbed) => testbed.rank_count(),
+            _ => self.membership.map_or(1, |membership| membership.ranks),
+        }
+    }
+
+    pub fn has_power_option(&self) -> bool {
+        self.governor.is_some() || self.power_cap.is_some()
+    }
+
     /// What holds a parallel run to Time Warp, if anything does.
     pub fn why_optimistic(&self) -> Option<&'static str> {
-        let has_ranks = matches!(&self.executor, Executor::Testbed(testbed) if testbed.rank_count() > 1);
         let causes = [
             (self.preempt != Preempt::Auto, "--preempt implies it"),
             (self.throttle != Throttle::Auto, "--throttle implies it"),
             (self.queues.is_some(), "--queues implies it"),
             (self.controllers > 0, "--controllers implies it"),
-            (self.governor.is_some() || self.power_cap.is_some(), "the power options imply it"),
+            (self.has_power_option(), "the power options imply it"),
             (self.sync == Some(SyncMode::Optimistic), "--sync optimistic is set or implied"),
-            (has_ranks, Self::RANKS_ARE_OPTIMISTIC),
             (self.cores() > MAX_AUTO_CORES, "nothing else runs on over 1,024 workers"),
         ];
         causes.into_iter().find(|(holds, _)| *holds).map(|(_, cause)| cause)
     }
-
-    pub const RANKS_ARE_OPTIMISTIC: &str = "nothing else runs across ranks";
 
     pub fn validate(&self) -> Result<(), Error> {
         require(self.until >= 0.0, "end", "must be 0 or more")?;
@@ -295,6 +314,7 @@ impl Settings {
             "governor",
             "cannot be combined with power-cap",
         )?;
+        require(self.pins || !self.has_power_option(), "pin", "the power options need pinned workers")?;
         let sequential = self.executor == Executor::Sequential;
         require(sequential || self.record_profile.is_none(), "record-profile", "needs a sequential run")?;
         require(!sequential || self.governor.is_none(), "governor", "needs workers, not a sequential run")?;

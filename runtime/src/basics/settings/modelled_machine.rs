@@ -81,6 +81,8 @@ impl Testbed {
             schedule,
             message,
             packet,
+            receive,
+            poll,
             checkpoint,
             copy,
             rollback,
@@ -90,9 +92,12 @@ impl Testbed {
             ring,
             doorbell,
         } = self.costs;
-        [event, schedule, message, packet, checkpoint, copy, rollback, gvt, switch, tick, ring, doorbell]
-            .into_iter()
-            .try_for_each(|us| duration(us, "cost"))
+        [
+            event, schedule, message, packet, receive, poll, checkpoint, copy, rollback, gvt, switch, tick,
+            ring, doorbell,
+        ]
+        .into_iter()
+        .try_for_each(|us| duration(us, "cost"))
     }
 }
 
@@ -107,8 +112,12 @@ pub struct Costs {
     pub schedule: f64,
     /// Sending an event or an anti-message to another worker.
     pub message: f64,
-    /// Sending a batch of messages to another rank.
+    /// Sending a packet to another rank: a batch of messages, or a step towards GVT or the next window.
     pub packet: f64,
+    /// Taking in such a packet.
+    pub receive: f64,
+    /// Each turn at a rank's gateway, even one that finds nothing.
+    pub poll: f64,
     /// Saving a state, and likewise restoring one.
     pub checkpoint: f64,
     /// What each KiB of the state adds to that.
@@ -141,6 +150,8 @@ impl Default for Costs {
             schedule: 0.1,
             message: 0.1,
             packet: 1.0,
+            receive: 0.5,
+            poll: 0.05,
             checkpoint: 0.02,
             copy: 0.1,
             rollback: 0.1,

@@ -17,14 +17,21 @@ use crate::cluster::Cluster;
 use crate::engine::observer::{Observer, RowSink};
 use crate::model::rows::Row;
 
-/// Runs `dispatch` on every rank, and ends them all with the exit code of rank 0.
-pub(crate) fn main(tasks: Tasks, dispatch: impl FnOnce(&Cluster) -> Result<(), Failure>) -> ExitCode {
+/// Runs `dispatch` on every rank, and ends them all with the exit code of rank 0. `None` if this process is alone.
+pub(crate) fn main(dispatch: impl FnOnce(&Cluster) -> Result<(), Failure>) -> Option<ExitCode> {
+    launcher::tasks()?;
     let (cluster, agreed) = match Cluster::open() {
         Ok(opened) => opened,
-        Err(error) => return Failure::from(error).report(),
+        Err(error) => return Some(Failure::from(error).report()),
     };
+    launcher::note_ranks(cluster.ranks());
+    let tasks = launcher::tasks()?;
     let result = agreed.and_then(|()| require_all(tasks, &cluster)).map_err(Failure::from);
     let failure = result.and_then(|()| dispatch(&cluster)).err();
+    Some(leave(cluster, failure))
+}
+
+fn leave(cluster: Cluster, failure: Option<Failure>) -> ExitCode {
     let (code, cause) = (failure.as_ref().map_or(0, Failure::code), failure.as_ref().and_then(as_cause));
     if cluster.rank() == 0 {
         // The launcher kills all ranks once one has failed, so this one speaks before any exits.

@@ -5,14 +5,18 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use clap::{ArgMatches, Args, Command, FromArgMatches};
+use serde::Serialize;
+use serde_json::Value;
 
-use crate::basics::digest;
+use crate::basics::digest::{self, OfList};
 use crate::basics::error::Error;
 use crate::basics::random::Random;
 use crate::basics::settings::Settings;
 use crate::cli::check::{self, Assessment, Length};
 use crate::cli::failure::Failure;
 use crate::cli::output::record::Finished;
+#[cfg(feature = "mpi")]
+use crate::cli::program::Reduced;
 use crate::cli::program::{Program, simulation};
 #[cfg(feature = "mpi")]
 use crate::cluster::Cluster;
@@ -20,6 +24,7 @@ use crate::engine::observer::Observer;
 use crate::machine::task::peek_heap_change;
 use crate::model::name_of;
 use crate::model::outcome::Outcome;
+use crate::model::states::States;
 use crate::storage::Keeping;
 
 /// A model that has yet to get its parameters.
@@ -102,8 +107,17 @@ impl<P: Program> Runnable for P {
 
     #[cfg(feature = "mpi")]
     fn execute_on(self: Arc<Self>, cluster: &Cluster, brief: Brief) -> Result<Option<Finished>, Error> {
-        let outcome = cluster.execute(simulation(&self, brief.settings, brief.observer, brief.keeping))?;
-        outcome.map(|mut outcome| finish(&*self, &mut outcome)).transpose()
+        let simulation = simulation(&self, brief.settings, brief.observer, brief.keeping);
+        if !Reduced::is_all(&*self) {
+            return cluster.execute(simulation)?.map(|mut outcome| finish(&*self, &mut outcome)).transpose();
+        }
+        let reduced = cluster
+            .execute_in_place(simulation, |states| (digest_of(states), Reduced::of(&*self, states)))?;
+        reduced
+            .map(|(mut outcome, (digest, results))| {
+                sum_up(digest?, serde_json::to_value(results), &mut outcome)
+            })
+            .transpose()
     }
 
     fn check(
@@ -122,9 +136,24 @@ impl<P: Program> Runnable for P {
 
 /// Leaves the states in the outcome.
 pub(crate) fn finish<P: Program>(model: &P, outcome: &mut Outcome<P::State>) -> Result<Finished, Error> {
-    let states = digest::try_of(&outcome.states).map_err(|cause| unserialisable("states", &cause))?;
-    let results =
-        serde_json::to_value(model.results(outcome)).map_err(|cause| unserialisable("results", &cause))?;
+    let digest = digest_of(&States::from(&*outcome))?;
+    let results = serde_json::to_value(model.results(outcome));
+    sum_up(digest, results, outcome)
+}
+
+fn digest_of<S: Serialize>(states: &States<S>) -> Result<u64, Error> {
+    let hash = |state: &S| digest::try_of(state).map_err(|cause| cause.to_string());
+    let list =
+        states.fold(Ok(OfList::default()), hash, |list: Result<OfList, String>, hash| Ok(list?.and(hash?)));
+    list.map(OfList::end).map_err(|cause| unserialisable("states", &cause))
+}
+
+fn sum_up<S>(
+    states: u64,
+    results: serde_json::Result<Value>,
+    outcome: &mut Outcome<S>,
+) -> Result<Finished, Error> {
+    let results = results.map_err(|cause| unserialisable("results", &cause))?;
     let statistics = outcome.statistics.figures();
     Ok(Finished {
         end_reason: outcome.end_reason,
@@ -139,6 +168,6 @@ pub(crate) fn finish<P: Program>(model: &P, outcome: &mut Outcome<P::State>) -> 
     })
 }
 
-fn unserialisable(what: &str, cause: &dyn std::error::Error) -> Error {
+fn unserialisable(what: &str, cause: &dyn std::fmt::Display) -> Error {
     Error::System(format!("cannot serialise the model's {what}: {cause}"))
 }

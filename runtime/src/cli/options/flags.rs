@@ -222,6 +222,8 @@ impl Flags {
             checkpoint: engine.checkpoint,
             max_memory: engine.max_memory,
             stack_size: engine.stack_size as usize,
+            pins: !later.is_unpinned,
+            membership: None,
             throttle: engine.throttle,
             partition: engine.partition.clone(),
             record_profile: output.record_profile.clone(),

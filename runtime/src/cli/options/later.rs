@@ -14,6 +14,7 @@ const SAVING_HEADING: &str = "Saving and resuming";
 
 // No field of a model can have these names.
 pub(crate) const SYNC: &str = "engine sync";
+pub(crate) const PIN: &str = "engine pin";
 pub(crate) const QUIET: &str = "engine quiet";
 pub(crate) const WARMUP: &str = "engine warmup";
 pub(crate) const SWEEP: &str = "engine sweep";
@@ -25,6 +26,7 @@ pub(crate) const RESUME: &str = "engine resume";
 #[derive(Default)]
 pub(crate) struct LaterFlags {
     pub sync: Option<SyncMode>,
+    pub is_unpinned: bool,
     pub is_quiet: bool,
     pub warmup: f64,
     pub tables: Option<PathBuf>,
@@ -33,7 +35,7 @@ pub(crate) struct LaterFlags {
     pub resume: Option<PathBuf>,
 }
 
-fn all() -> [Arg; 8] {
+fn all() -> [Arg; 9] {
     let flag = |id: &'static str, heading: &'static str, help: &'static str| {
         Arg::new(id).long(id.trim_start_matches("engine ")).help_heading(heading).help(help)
     };
@@ -42,6 +44,10 @@ fn all() -> [Arg; 8] {
             .value_name("MODE")
             .default_value("auto")
             .value_parser(one_of::<SyncMode>(&["auto", "optimistic"])),
+        flag(PIN, ENGINE_HEADING, "auto keeps each worker on a CPU of its own, if no other run has that; off leaves them to the kernel")
+            .value_name("MODE")
+            .default_value("auto")
+            .value_parser(["auto", "off"]),
         flag(QUIET, "Output", "Print no summary and no progress, so that the output is the model's alone").action(ArgAction::SetTrue),
         flag(WARMUP, "Run", "Leave all before this time out of the statistics")
             .value_name("T")
@@ -90,6 +96,7 @@ impl LaterFlags {
     pub(super) fn read(matches: &ArgMatches) -> Self {
         Self {
             sync: given(matches, SYNC),
+            is_unpinned: given::<String>(matches, PIN).is_some_and(|mode| mode == "off"),
             is_quiet: is_given(matches, QUIET),
             warmup: given(matches, WARMUP).unwrap_or(0.0) + 0.0,
             tables: given(matches, TABLES),

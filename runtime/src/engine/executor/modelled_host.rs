@@ -1,4 +1,4 @@
-//! One rank's virtual cores as a [`Host`].
+//! Virtual cores as a [`Host`].
 
 use std::sync::Arc;
 
@@ -9,68 +9,95 @@ use super::testbed::watchdog::Watchdog;
 use crate::basics::error::Error;
 use crate::basics::settings::Testbed;
 use crate::basics::sync::{Mutex, lock};
+use crate::engine::frontier::alarm;
+use crate::engine::plan::Plan;
 use crate::engine::worker::Platform;
 use crate::machine::task::{Coroutine, Fibers};
+use crate::model::Model;
 use crate::policy::pilot::Prices;
 
 pub(crate) struct ModelledHost {
     testbed: Testbed,
+    /// It is made anew for each task.
+    pub agenda: Arc<Mutex<Agenda>>,
     /// The sizes for a handler and for the engine.
     stacks: (usize, usize),
     now_ns: u64,
 }
 
 impl ModelledHost {
-    pub fn new(testbed: Testbed, stacks: (usize, usize)) -> Self {
-        Self { testbed, stacks, now_ns: 0 }
+    pub fn new<M: Model>(plan: &Plan<M>, testbed: &Testbed) -> Self {
+        let agenda = Arc::new(Mutex::new(Agenda::new(std::iter::empty(), 1)));
+        Self {
+            testbed: testbed.clone(),
+            agenda,
+            stacks: (plan.settings.stack_size, plan.engine_stack()),
+            now_ns: 0,
+        }
     }
 }
 
 impl Host for ModelledHost {
     fn perform(
         &mut self,
-        task: Arc<dyn AnyTask>,
+        tasks: &[Arc<dyn AnyTask>],
         cores: usize,
         supervisor: &mut Supervisor,
     ) -> Result<(), Error> {
         // Each task gets stalls of its own.
         let schedule_seed = self.testbed.schedule_seed ^ self.now_ns.rotate_left(32);
-        let (testbed, task) = (&Testbed { schedule_seed, ..self.testbed.clone() }, &*task);
-        let (agenda, watchdog) =
-            (Mutex::new(Agenda::new(super::testbed::speeds(testbed).take(cores))), Watchdog::new(true));
-        lock(&agenda).now_ns = self.now_ns;
-        lock(&agenda).add(self.now_ns, Actor::Control);
-        let rank = || RankCores { agenda: &agenda, testbed, cores: 0..cores, now_ns: lock(&agenda).now_ns };
+        let testbed = &Testbed { schedule_seed, ..self.testbed.clone() };
+        let (agenda, watchdog) = (&*self.agenda, Watchdog::new(true));
+        *lock(agenda) = Agenda::new(super::testbed::speeds(testbed).take(tasks.len() * cores), tasks.len());
+        lock(agenda).now_ns = self.now_ns;
+        lock(agenda).add(self.now_ns, Actor::Control);
+        let rank = |index: usize| RankCores::new(agenda, testbed, index);
         let mut coroutines = Vec::new();
-        for core in 0..cores {
-            let mut platform = VirtualCore::new(rank(), core, Fibers::new(self.stacks.0)?, &watchdog);
-            coroutines.push(Coroutine::new(self.stacks.1, move || {
-                platform.sync();
-                task.on_testbed(&mut platform);
-                platform.sync();
-            })?);
+        for (index, task) in tasks.iter().enumerate() {
+            for core in 0..cores {
+                let mut platform =
+                    VirtualCore::new(rank(index), core, Fibers::new(self.stacks.0)?, &watchdog);
+                coroutines.push(Coroutine::new(self.stacks.1, move || {
+                    platform.sync();
+                    task.on_testbed(&mut platform);
+                    platform.sync();
+                })?);
+            }
         }
-        let mut running = cores;
+        let fail_all = |error: Error| {
+            let going = tasks.iter().enumerate().filter(|(_, task)| !task.has_failed());
+            going.for_each(|(index, task)| task.fail(error.clone(), &mut rank(index)));
+        };
+        let (mut running, mut has_failed) = (coroutines.len(), false);
         watchdog.during(|| {
             while running > 0 {
-                let next = lock(&agenda).next();
+                let next = lock(agenda).next();
                 match next {
-                    Some(Actor::Core(core)) => running -= usize::from(!coroutines[core].resume()),
-                    Some(_) => {
-                        let due_ns = supervisor(&mut rank());
-                        // Going on alone would hide that every core is stuck.
-                        if due_ns < u64::MAX && !lock(&agenda).is_empty() {
-                            lock(&agenda).add(due_ns, Actor::Control);
+                    Some(Actor::Core(core)) if coroutines[core].resume() => {}
+                    Some(Actor::Core(core)) => {
+                        running -= 1;
+                        if tasks[core / cores].has_failed() && !std::mem::replace(&mut has_failed, true) {
+                            fail_all(alarm());
                         }
                     }
-                    None => task.fail(
-                        Error::System("internal error: every virtual core is waiting".into()),
-                        &mut rank(),
-                    ),
+                    Some(Actor::Fetch(index) | Actor::Network(index)) => {
+                        tasks[index].fetch(
+                            &mut |is_prompt| lock(agenda).is_fetch_due(index, is_prompt),
+                            &mut rank(index),
+                        );
+                    }
+                    Some(Actor::Control) => {
+                        let due_ns = supervisor(&mut rank(0));
+                        // Going on alone would hide that every core is stuck.
+                        if due_ns < u64::MAX && !lock(agenda).is_empty() {
+                            lock(agenda).add(due_ns, Actor::Control);
+                        }
+                    }
+                    None => fail_all(Error::System("internal error: every virtual core is waiting".into())),
                 }
             }
         })?;
-        self.now_ns = lock(&agenda).now_ns;
+        self.now_ns = lock(agenda).now_ns;
         Ok(())
     }
 

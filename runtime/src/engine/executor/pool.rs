@@ -6,14 +6,19 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::host::{AnyTask, Host, Supervisor};
+use super::seating::Seating;
 use super::thread_core::{ThreadCore, Threads};
-use super::threads::Seating;
+use super::threads::open_interrupts;
 use crate::basics::error::Error;
+use crate::basics::settings::Backend;
+use crate::engine::plan::Plan;
 use crate::engine::worker::Signals;
 use crate::machine::affinity::ThreadId;
 use crate::machine::affinity::{allowed_cpus, pin_to};
 use crate::machine::interrupt::Source;
 use crate::machine::task::take_heap_change;
+use crate::model::Model;
+use crate::policy::calibration::Calibration;
 use crate::policy::pilot::Prices;
 
 struct Errand {
@@ -30,14 +35,17 @@ pub(super) struct Pool {
 }
 
 impl Pool {
-    /// `stacks` are the sizes for a handler and for the engine.
-    pub fn new(
-        cores: usize,
+    /// With the costs and the backend of the interrupts that it can use, if any.
+    pub fn open<M: Model>(
+        plan: &Plan<M>,
         seating: &Seating,
-        source: Option<Source>,
-        stacks: (usize, usize),
-    ) -> Result<Self, Error> {
-        let threads = Arc::new(Threads::new(cores, source, seating.is_crowded, false));
+    ) -> Result<(Self, Option<Calibration>, Option<Backend>), Error> {
+        let source = open_interrupts(plan)?;
+        let backend = source.as_ref().map(Source::backend);
+        let costs = backend.map(Calibration::load).transpose()?;
+        let (cores, stacks) = (plan.settings.cores(), (plan.settings.stack_size, plan.engine_stack()));
+        let threads = Arc::new(Threads::new(cores, source, seating.is_crowded, plan.settings.ranks() > 1));
+        seating.move_in();
         let mut pool = Self { threads, errands: Vec::new(), handles: Vec::new() };
         for core in 0..cores {
             let (sender, errands) = mpsc::channel();
@@ -49,7 +57,7 @@ impl Pool {
             );
             pool.errands.push(sender);
         }
-        Ok(pool)
+        Ok((pool, costs, backend))
     }
 }
 
@@ -79,14 +87,14 @@ fn serve(
 impl Host for Pool {
     fn perform(
         &mut self,
-        task: Arc<dyn AnyTask>,
+        tasks: &[Arc<dyn AnyTask>],
         cores: usize,
         supervisor: &mut Supervisor,
     ) -> Result<(), Error> {
         let (running, ended) = mpsc::channel::<()>();
-        let mut signals = &*self.threads;
+        let (task, mut signals) = (&tasks[0], &*self.threads);
         // Fewer threads are left to the kernel, which keeps them off the CPUs that others use.
-        let is_pinned = cores == self.errands.len() && cores > 1;
+        let is_pinned = cores == self.errands.len() && (cores > 1 || self.threads.is_clustered);
         for errands in &self.errands[..cores] {
             if errands.send(Errand { task: task.clone(), is_pinned, running: running.clone() }).is_err() {
                 task.fail(Error::System("internal error: a worker has gone".into()), &mut signals);

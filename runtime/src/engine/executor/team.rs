@@ -5,47 +5,50 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use crossbeam_utils::CachePadded;
 
-use super::handout::{Handout, pending_events};
+use super::finale::Finale;
+use super::handout::Handout;
 use crate::basics::error::Error;
-use crate::basics::settings::{Partition, Preempt, Settings};
-use crate::basics::stats::Stats;
+use crate::basics::settings::{Partition, Preempt};
 use crate::basics::sync::lock;
 use crate::engine::cut::{Mark, Shard};
-use crate::engine::gvt::End;
+use crate::engine::frontier::Link;
+use crate::engine::gvt::Judge;
 use crate::engine::observer::Observer;
 use crate::engine::plan::Plan;
-use crate::engine::sitting::{Effort, Sitting};
-use crate::engine::snapshot::Snapshot;
 use crate::engine::worker::crew::{self, Crew};
 use crate::engine::worker::{
-    Blueprint, Layout, Link, Platform, Port, Rank, Remains, Signals, Style, Worker, controller, processor,
-    solo,
+    Blueprint, Layout, Platform, Port, Rank, Remains, Signals, Style, Worker, controller, processor, solo,
 };
 use crate::machine::task::{Coroutine, Fibers, describe_panic};
 use crate::model::Model;
-use crate::model::conduct::{Conduct, Spent, Way};
-use crate::model::statistics::Accounts;
 use crate::policy::calibration::Calibration;
 use crate::policy::partition::Placement;
 use crate::policy::preempt::Policy;
 
 /// Where the LPs are in a run whose LPs do not move.
-pub(crate) fn place<M: Model>(plan: &Plan<M>, ranks: usize) -> Result<Placement, Error> {
+pub(crate) fn place<M: Model>(plan: &Plan<M>) -> Result<Arc<Placement>, Error> {
     let partition = plan.settings.partition.as_ref().unwrap_or(&Partition::Block);
-    Placement::new(&*plan.model, plan.rules.lps, partition, ranks, Layout::new(&plan.settings).workers)
+    Placement::new(
+        &*plan.model,
+        plan.rules.lps,
+        partition,
+        plan.settings.ranks(),
+        Layout::new(&plan.settings).workers,
+    )
+    .map(Arc::new)
 }
 
 /// `costs` are those of the interrupts that the run can use, if any.
 pub(crate) fn draw_up<M: Model>(
     plan: Plan<M>,
-    placement: Placement,
+    placement: Arc<Placement>,
     costs: Option<Calibration>,
     is_crowded: bool,
 ) -> Arc<Blueprint<M>> {
     let settings = &plan.settings;
     let costs = costs.map(|costs| Calibration { period: settings.tick_us.unwrap_or(costs.period), ..costs });
     let policy = Policy { mode: settings.preempt, alpha: settings.alpha, costs };
-    Arc::new(Blueprint { placement: Arc::new(placement), policy, is_crowded, plan })
+    Arc::new(Blueprint { placement, policy, is_crowded, plan })
 }
 
 pub(crate) struct Team<M: Model> {
@@ -65,9 +68,10 @@ impl<M: Model> Team<M> {
         link: Option<Link<M::Event>>,
     ) -> Result<Self, Error> {
         let (layout, rank) =
-            (Layout::new(&blueprint.plan.settings), link.as_ref().map_or(0, |link| link.rank));
-        let workers = rank * layout.workers..(rank + 1) * layout.workers;
-        let lps = workers.clone().map(|worker| blueprint.placement.slots_of(worker).len()).sum();
+            (Layout::new(&blueprint.plan.settings), link.as_ref().map_or(0, |link| link.tree.rank));
+        let (workers, lps) =
+            (blueprint.placement.workers_of(rank), blueprint.placement.slots_of_rank(rank).len());
+        let link = link.map(|link| (link, blueprint.placement.clone()));
         let memory = blueprint.plan.parallel_memory(1, layout.cores, lps);
         let handout = Handout::new(&blueprint, workers, &memory)?.map(Arc::new);
         Ok(Self { handout, ..Self::with_rank(blueprint, Rank::new(layout, memory, observer, link)) })
@@ -144,6 +148,25 @@ impl<M: Model> Team<M> {
         }
     }
 
+    /// After `drive`, for a core with a queue of its own. See [`Worker::retreat`].
+    pub fn retreat(&self, platform: &mut impl Platform) {
+        if let Some(crew) = self.workers[platform.core()].get().filter(|_| !self.rank.is_aborted()) {
+            let worker = &mut crew.lock().unwrap_or_else(std::sync::PoisonError::into_inner).worker;
+            if !worker.has_failed() {
+                worker.retreat(platform);
+            }
+        }
+    }
+
+    /// For a supervisor.
+    pub fn fetch_mail(&self, signals: &mut impl Signals) {
+        self.guard(signals, |signals| {
+            self.rank.pump(signals);
+            self.rank.memory.settle();
+            Ok(())
+        });
+    }
+
     /// Once every core has returned.
     pub fn take_workers(&mut self) -> Result<Vec<Worker<M>>, Error> {
         if let Some(error) = lock(&self.rank.failure).take() {
@@ -169,45 +192,9 @@ impl<M: Model> Team<M> {
         Ok(remains)
     }
 
-    /// On rank 0: passes on the last of the output, and gives the error that ended the run, if one did.
-    pub fn settle_output(&self, remains: &mut [Remains<M>]) -> Result<(), Error> {
-        let mut judge = lock(&self.rank.judge);
-        judge.emit(remains.iter_mut().flat_map(|worker| std::mem::take(&mut worker.output)).collect());
-        let error =
-            judge.error.take().or_else(|| remains.iter_mut().find_map(|worker| worker.failure.take()));
-        error.map_or(Ok(()), Err)
-    }
-
-    /// On rank 0: makes the sitting from the remains of all ranks' workers, in order.
-    /// `stats` holds what only the executor knows.
-    pub fn assemble(&self, mut remains: Vec<Remains<M>>, mut stats: Stats) -> Result<Sitting<M>, Error> {
-        self.settle_output(&mut remains)?;
-        let (Blueprint { plan, placement, .. }, layout) = (&*self.blueprint, self.rank.layout);
-        let (is_stopped, is_interrupted) = match remains[0].end {
-            Some(End::OutOfMemory) => return Err(self.rank.memory.exhausted()),
-            Some(End::OutputFailed) | None => {
-                return Err(Error::System("internal error: the run ended without a verdict".into()));
-            }
-            Some(end) => (end == End::Halted, end == End::Interrupted),
-        };
-        let earlier = self.handout.as_ref().map(|handout| handout.accounts.clone());
-        let (mut mark, mut accounts) = (self.start(), earlier.unwrap_or(Accounts::new(plan.settings.warmup)));
-        let events = pending_events(&mut remains, placement)?;
-        let (mut cores, mut workers, mut spent) =
-            (Vec::with_capacity(plan.rules.lps), Vec::new(), Spent::default());
-        let threads = remains.len() / layout.workers * layout.cores;
-        for mut worker in remains {
-            worker.advance(&mut mark, &mut accounts);
-            spent.add(&worker.spent);
-            stats.add(&worker.stats);
-            cores.append(&mut worker.cores);
-            workers.extend(worker.insight);
-        }
-        let why = plan.settings.why_optimistic().unwrap_or(Settings::RANKS_ARE_OPTIMISTIC);
-        let conduct = Conduct::in_one_way(Way::TimeWarp, threads, &stats, spent, why);
-        let mut observer = std::mem::take(&mut lock(&self.rank.judge).observer);
-        let effort = Effort::new(stats, conduct, &mut observer, workers, 0.0);
-        let snapshot = Snapshot { cores: placement.unshuffle(cores), events, mark, accounts, is_stopped };
-        Ok(Sitting { snapshot, is_interrupted, observer, effort })
+    /// Once every core has returned.
+    pub fn finale(&self) -> Finale<M> {
+        let judge = std::mem::replace(&mut *lock(&self.rank.judge), Judge::new(Observer::default()));
+        Finale::new(self.blueprint.clone(), self.rank.memory.clone(), self.handout.as_deref(), judge)
     }
 }

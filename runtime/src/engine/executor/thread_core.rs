@@ -40,7 +40,7 @@ pub(super) struct Threads {
     pub source: Option<Source>,
     pub start: OnceLock<Instant>,
     is_crowded: bool,
-    is_clustered: bool,
+    pub is_clustered: bool,
 }
 
 impl Threads {
@@ -210,6 +210,10 @@ impl Platform for ThreadCore<'_> {
         if let Some(line) = &self.line {
             line.set_period(period_ns);
         }
+    }
+
+    fn end_waiting(&mut self) {
+        self.idle_since = Instant::now();
     }
 
     fn wait(&mut self, has_news: impl Fn() -> bool) {

@@ -1,24 +1,27 @@
 //! Time Warp on real threads. The calling thread supervises them.
 
-use std::sync::RwLock;
 use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, RwLock};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use super::seating::Seating;
 use super::team::{Team, draw_up, place};
 use super::thread_core::{ThreadCore, Threads};
 use crate::basics::error::Error;
 use crate::basics::settings::{Backend, Preempt};
 use crate::basics::stats::Stats;
+use crate::engine::frontier::Link;
 use crate::engine::observer::Observer;
 use crate::engine::plan::Plan;
 use crate::engine::sitting::Sitting;
-use crate::engine::worker::{Link, Platform, Remains, Signals};
-use crate::machine::affinity::{allowed_cpus, pin_to};
+use crate::engine::worker::{Platform, Remains, Signals};
+use crate::machine::affinity::pin_to;
 use crate::machine::interrupt::{Source, obstacle};
 use crate::machine::task::{Enlistment, Fibers};
 use crate::model::Model;
 use crate::policy::calibration::Calibration;
+use crate::policy::partition::Placement;
 use crate::policy::power::RealPower;
 use crate::policy::power::linux::Machine;
 
@@ -26,34 +29,14 @@ use crate::policy::power::linux::Machine;
 pub(super) const WATCHDOG_PERIOD: Duration = Duration::from_millis(10);
 
 /// How often mail from other ranks is fetched for workers that are busy with long events.
-const MAIL_PERIOD: Duration = Duration::from_micros(200);
+pub(super) const MAIL_PERIOD: Duration = Duration::from_micros(200);
 
 pub(crate) fn run<M: Model>(plan: Plan<M>, observer: Observer) -> Result<Sitting<M>, Error> {
-    let seating = Seating::among(allowed_cpus(), plan.settings.cores());
-    let mut process = Process::new(plan, observer, None, seating)?;
+    let seating = Seating::alone(&plan.settings);
+    let placement = place(&plan)?;
+    let mut process = Process::new(plan, placement, observer, None, seating)?;
     let (remains, stats) = process.run(|| Ok(()))?;
-    process.team.assemble(remains, stats)
-}
-
-/// Where a rank's threads run.
-#[derive(Clone, Debug)]
-pub(crate) struct Seating {
-    /// A CPU for each core, or none if they are not pinned.
-    pub cpus: Vec<usize>,
-    pub is_crowded: bool,
-}
-
-impl Seating {
-    pub fn among(mut cpus: Vec<usize>, cores: usize) -> Self {
-        let is_crowded = cores > cpus.len();
-        // A run that leaves CPUs free starts from the one it is on, so that several such runs spread out.
-        let first = crate::machine::affinity::current_cpu()
-            .and_then(|current| cpus.iter().position(|&cpu| cpu == current));
-        let first = first.filter(|_| cores < cpus.len()).unwrap_or(0);
-        cpus.rotate_left(first);
-        cpus.truncate(if is_crowded { 0 } else { cores });
-        Self { cpus, is_crowded }
-    }
+    process.team.finale().assemble(remains, stats)
 }
 
 /// What a rank's workers leave, and the figures that belong to no worker.
@@ -87,6 +70,7 @@ pub(super) fn open_interrupts<M: Model>(plan: &Plan<M>) -> Result<Option<Source>
 impl<M: Model> Process<M> {
     pub fn new(
         plan: Plan<M>,
+        placement: Arc<Placement>,
         observer: Observer,
         link: Option<Link<M::Event>>,
         seating: Seating,
@@ -94,7 +78,6 @@ impl<M: Model> Process<M> {
         let source = open_interrupts(&plan)?;
         let costs = source.as_ref().map(|source| Calibration::load(source.backend())).transpose()?;
         let threads = Threads::new(plan.settings.cores(), source, seating.is_crowded, link.is_some());
-        let placement = place(&plan, link.as_ref().map_or(1, |link| link.ranks))?;
         let team = Team::new(draw_up(plan, placement, costs, seating.is_crowded), observer, link)?;
         let layout = team.rank.layout;
         let is_controller = (0..layout.cores).map(|core| layout.is_controller(core)).collect();
@@ -179,9 +162,8 @@ impl<M: Model> Process<M> {
         let may_preempt = self.team.blueprint.policy.mode != Preempt::Off;
         let period = || if rank.wants_prompt_mail() { MAIL_PERIOD } else { WATCHDOG_PERIOD };
         while ended.recv_timeout(period()) == Err(RecvTimeoutError::Timeout) {
-            self.team.guard(&mut signals, |signals| {
-                rank.pump(signals);
-                rank.memory.settle();
+            self.team.fetch_mail(&mut signals);
+            self.team.guard(&mut signals, |_| {
                 let totals = || (0..rank.layout.cores).map(|core| rank.activity(core)).collect();
                 power.as_mut().map_or(Ok(()), |power| power.poll(Instant::now(), totals))
             });

@@ -83,6 +83,10 @@ impl<M: Model> Core<M> {
         cx.sends.extend(cx.timer_orders.drain(..).filter_map(|order| timers.obey(order, end)));
     }
 
+    pub fn has_running_timer(&self) -> bool {
+        self.timers.as_ref().is_some_and(|timers| timers.is_any_running())
+    }
+
     /// Whether this pending event of the LP's stands for a timer.
     pub fn is_timer_call(&self, header: &Header) -> bool {
         header.sender == header.to && self.timers.as_ref().is_some_and(|timers| timers.is_call(header.order))

@@ -1,12 +1,14 @@
-//! A rank's link to the others, and GVT across ranks, after Mattern.
+//! GVT across ranks, after Mattern.
 //!
-//! Mail carries its sender's epoch. Rank 0 leads a round, and no step of it blocks:
+//! Each step of a round goes down or up the tree of ranks, and none blocks:
 //!
-//! 1. `Cut`: each rank starts a new epoch, and answers with `Counts` of the mail that it sent to
-//!    each rank in the old one. From here on it notes the earliest message that it sends.
+//! 1. `Cut`: each rank starts a new epoch, and `Counts` the mail that it sent in the old one.
+//!    From here on it notes the earliest message that it sends.
 //! 2. `Expect`: each rank learns how much old mail is due to it. Once that has all reached its
 //!    mailboxes, it runs a shared-memory round, and sends the `Report`, lowered by what it noted.
 //! 3. `Verdict`: every rank closes its round with the merged result.
+//!
+//! Mail that lies at the dock is in transit too, so the dock is cleared before each count and each report.
 
 use std::collections::VecDeque;
 
@@ -14,185 +16,144 @@ use serde::{Deserialize, Serialize};
 
 use super::{Report, Verdict};
 use crate::basics::event::{Key, Message};
+use crate::engine::frontier::{Dock, Dues, Exchange, Heard};
 
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Packet<E> {
-    /// For the worker with this number within the receiving rank.
-    Mail {
-        odd_epoch: bool,
-        worker: u32,
-        messages: Vec<Message<E>>,
-    },
+#[derive(Serialize, Deserialize)]
+enum Word {
     Request,
     Cut,
-    Counts(Vec<(u32, u64)>),
-    Expect(u64),
+    Counts(Dues),
+    Expect(Dues),
     Report(Box<Report>),
     Verdict(Verdict),
 }
 
-impl<E> Packet<E> {
-    pub fn into_mail(self) -> Vec<Message<E>> {
-        if let Self::Mail { messages, .. } = self { messages } else { Vec::new() }
-    }
-}
-
-/// Carries packets between ranks, in order for each pair. No method may block.
-pub(crate) trait Network<E>: Send {
-    /// `rank` is never this one.
-    fn send(&mut self, rank: usize, packet: Packet<E>);
-
-    /// Also moves earlier sends along.
-    fn receive(&mut self) -> Option<Packet<E>>;
-
-    /// While this is true, the rank's workers take on no new events.
-    fn is_congested(&self) -> bool;
-}
-
 /// What the gateway needs its rank to do.
 pub(crate) enum Delivery<E> {
-    Mail {
-        worker: usize,
-        messages: Vec<Message<E>>,
-    },
+    Mail(Vec<Message<E>>),
     OpenRound,
     /// On rank 0: answer with [`Gateway::announce`].
     Decide(Report),
     CloseRound(Verdict),
 }
 
-/// Rank 0's part in a round.
-#[derive(Default)]
-struct Leader {
-    is_busy: bool,
-    answers: usize,
-    due: Vec<u64>,
-    merged: Report,
-}
-
 pub(crate) struct Gateway<E> {
-    network: Box<dyn Network<E>>,
-    rank: usize,
-    to_self: VecDeque<Packet<E>>,
-    odd_epoch: bool,
-    /// Mail sent to each rank in this epoch.
-    sent: Vec<u64>,
-    /// Mail received from even and from odd epochs. Only two can be in transit at once.
-    received: [u64; 2],
-    expected: Option<u64>,
+    exchange: Exchange<E>,
+    to_self: VecDeque<Word>,
     earliest_sent: Key,
     /// From a request or a cut until the verdict.
     is_in_round: bool,
-    leader: Leader,
+    /// What this rank and its children have answered in the step that is under way.
+    answers: usize,
+    dues: Dues,
+    merged: Report,
 }
 
 impl<E> Gateway<E> {
-    pub fn new(network: Box<dyn Network<E>>, rank: usize, ranks: usize) -> Self {
+    pub fn new(exchange: Exchange<E>) -> Self {
         Self {
-            network,
-            rank,
+            exchange,
             to_self: VecDeque::new(),
-            odd_epoch: false,
-            sent: vec![0; ranks],
-            received: [0; 2],
-            expected: None,
             earliest_sent: Key::NEVER,
             is_in_round: false,
-            leader: Leader { due: vec![0; ranks], ..Leader::default() },
+            answers: 0,
+            dues: Dues::default(),
+            merged: Report::default(),
         }
     }
 
     pub fn is_congested(&self) -> bool {
-        self.network.is_congested()
+        self.exchange.is_congested()
     }
 
-    fn send(&mut self, rank: usize, packet: Packet<E>) {
-        if rank == self.rank { self.to_self.push_back(packet) } else { self.network.send(rank, packet) }
-    }
-
-    fn broadcast(&mut self, mut packet: impl FnMut(&mut Leader, usize) -> Packet<E>) {
-        for rank in 0..self.sent.len() {
-            let packet = packet(&mut self.leader, rank);
-            self.send(rank, packet);
-        }
-    }
-
-    pub fn send_mail(&mut self, rank: usize, worker: usize, messages: Vec<Message<E>>, earliest: Key) {
-        self.sent[rank] += 1;
-        self.earliest_sent = self.earliest_sent.min(earliest);
-        self.send(rank, Packet::Mail { odd_epoch: self.odd_epoch, worker: worker as u32, messages });
+    #[inline]
+    pub fn send_mail(&mut self, dock: &Dock<E>) {
+        self.earliest_sent = self.earliest_sent.min(self.exchange.send_mail(dock));
     }
 
     pub fn request_round(&mut self) {
         if !std::mem::replace(&mut self.is_in_round, true) {
-            self.send(0, Packet::Request);
+            match self.exchange.tree.parent {
+                Some(parent) => self.exchange.tell(parent, &Word::Request),
+                None => self.to_self.push_back(Word::Cut),
+            }
         }
     }
 
     /// Passes on the result of this rank's own round.
-    pub fn report(&mut self, mut report: Report) {
+    pub fn report(&mut self, mut report: Report, dock: &Dock<E>) {
+        self.send_mail(dock);
         #[cfg(test)]
         if super::planted::is(super::planted::Fault::GatewayForgetsSends) {
             self.earliest_sent = Key::NEVER;
         }
         report.earliest = report.earliest.min(self.earliest_sent);
-        self.send(0, Packet::Report(Box::new(report)));
+        self.to_self.push_back(Word::Report(Box::new(report)));
     }
 
     pub fn announce(&mut self, verdict: Verdict) {
-        self.leader.is_busy = verdict.end.is_some();
-        self.broadcast(|_, _| Packet::Verdict(verdict));
+        self.to_self.push_back(Word::Verdict(verdict));
+    }
+
+    /// After the last verdict every rank may do this by itself, once it will send no more. One more round then
+    /// opens when all mail has come.
+    pub fn end_epoch(&mut self, dock: &Dock<E>) {
+        self.send_mail(dock);
+        (self.earliest_sent, self.is_in_round) = (Key::NEVER, true);
+        self.to_self.push_back(Word::Counts(self.exchange.end_epoch()));
     }
 
     /// The caller must act on each delivery before it asks for the next.
-    pub fn poll(&mut self) -> Option<Delivery<E>> {
-        loop {
-            let old_epoch = usize::from(!self.odd_epoch);
-            if self.expected == Some(self.received[old_epoch]) {
-                (self.expected, self.received[old_epoch]) = (None, 0);
-                return Some(Delivery::OpenRound);
-            }
-            match self.to_self.pop_front().or_else(|| self.network.receive())? {
-                Packet::Mail { odd_epoch, worker, messages } => {
-                    self.received[usize::from(odd_epoch)] += 1;
-                    return Some(Delivery::Mail { worker: worker as usize, messages });
-                }
-                Packet::Request if self.leader.is_busy => {}
-                Packet::Request => {
-                    self.leader.is_busy = true;
-                    self.broadcast(|_, _| Packet::Cut);
-                }
-                Packet::Cut => {
-                    (self.odd_epoch, self.earliest_sent, self.is_in_round) =
-                        (!self.odd_epoch, Key::NEVER, true);
-                    let counts =
-                        (0..).zip(self.sent.iter_mut().map(std::mem::take)).filter(|&(_, count)| count > 0);
-                    let counts = Packet::Counts(counts.collect());
-                    self.send(0, counts);
-                }
-                Packet::Counts(counts) => {
-                    counts.into_iter().for_each(|(rank, count)| self.leader.due[rank as usize] += count);
-                    if self.is_last_answer() {
-                        self.broadcast(|leader, rank| Packet::Expect(std::mem::take(&mut leader.due[rank])));
+    pub fn poll(&mut self, dock: &Dock<E>) -> Option<Delivery<E>> {
+        while !self.exchange.has_heard_all() {
+            match self.to_self.pop_front().map(Heard::Word).or_else(|| self.exchange.hear())? {
+                Heard::Mail(messages) => return Some(Delivery::Mail(messages)),
+                Heard::Word(word) => {
+                    if let Some(delivery) = self.obey(word, dock) {
+                        return Some(delivery);
                     }
-                }
-                Packet::Expect(count) => self.expected = Some(count),
-                Packet::Report(report) => {
-                    self.leader.merged.merge(*report);
-                    if self.is_last_answer() {
-                        return Some(Delivery::Decide(std::mem::take(&mut self.leader.merged)));
-                    }
-                }
-                Packet::Verdict(verdict) => {
-                    self.is_in_round = verdict.end.is_some();
-                    return Some(Delivery::CloseRound(verdict));
                 }
             }
         }
+        Some(Delivery::OpenRound)
+    }
+
+    fn obey(&mut self, word: Word, dock: &Dock<E>) -> Option<Delivery<E>> {
+        let parent = self.exchange.tree.parent;
+        match word {
+            Word::Request => self.request_round(),
+            Word::Cut => {
+                self.exchange.tell_children(&word);
+                self.end_epoch(dock);
+            }
+            Word::Counts(dues) => {
+                self.dues.merge(dues);
+                let dues = self.is_last_answer().then(|| std::mem::take(&mut self.dues))?;
+                match parent {
+                    Some(parent) => self.exchange.tell(parent, &Word::Counts(dues)),
+                    None => self.exchange.expect(dues, Word::Expect),
+                }
+            }
+            Word::Expect(dues) => self.exchange.expect(dues, Word::Expect),
+            Word::Report(report) => {
+                self.merged.merge(*report);
+                let merged = self.is_last_answer().then(|| std::mem::take(&mut self.merged))?;
+                match parent {
+                    Some(parent) => self.exchange.tell(parent, &Word::Report(Box::new(merged))),
+                    None => return Some(Delivery::Decide(merged)),
+                }
+            }
+            Word::Verdict(verdict) => {
+                self.exchange.tell_children(&word);
+                self.is_in_round = verdict.end.is_some();
+                return Some(Delivery::CloseRound(verdict));
+            }
+        }
+        None
     }
 
     fn is_last_answer(&mut self) -> bool {
-        self.leader.answers = (self.leader.answers + 1) % self.sent.len();
-        self.leader.answers == 0
+        self.answers = (self.answers + 1) % (self.exchange.tree.children.len() + 1);
+        self.answers == 0
     }
 }

@@ -16,7 +16,7 @@ use crate::engine::observer::Observer;
 use crate::model::insight::Sample;
 use crate::model::outcome::Output;
 pub(crate) use crate::policy::verdict::{End, Verdict};
-pub(crate) use gateway::{Delivery, Gateway, Network, Packet};
+pub(crate) use gateway::{Delivery, Gateway};
 pub(crate) use rounds::{Phase, Rounds};
 
 /// Overdrawn rounds in a row with nothing left to give up, after which the run fails.
@@ -90,20 +90,22 @@ impl Report {
 pub(crate) struct Judge {
     pub observer: Observer,
     pub error: Option<Error>,
+    /// The output before this has been passed on already, so the run must get that far again.
+    pub shown: Key,
     overdrawn_rounds: u32,
     bare_rounds: u32,
 }
 
 impl Judge {
     pub fn new(observer: Observer) -> Self {
-        Self { observer, error: None, overdrawn_rounds: 0, bare_rounds: 0 }
+        Self { observer, error: None, shown: Key::FIRST, overdrawn_rounds: 0, bare_rounds: 0 }
     }
 
-    pub fn decide(&mut self, report: Report, now_ns: u64) -> Verdict {
-        let Report { earliest, halt, farthest, committed, executed, memory_bytes, .. } = report;
-        self.emit(report.output);
+    /// The report's output is left to the caller.
+    pub fn decide(&mut self, report: &Report, now_ns: u64) -> Verdict {
+        let Report { earliest, halt, farthest, committed, executed, memory_bytes, .. } = *report;
         let gvt = earliest.min(halt.next());
-        if gvt < Key::NEVER {
+        if (self.shown..Key::NEVER).contains(&gvt) {
             self.observer.observe(Sample {
                 at_ns: now_ns,
                 gvt: gvt.time(),
@@ -120,9 +122,10 @@ impl Judge {
             (halt < earliest, End::Halted),
             (earliest == Key::NEVER, End::Finished),
             (self.bare_rounds >= BARE_ROUNDS, End::OutOfMemory),
-            (report.interrupted, End::Interrupted),
+            (report.interrupted && gvt >= self.shown, End::Interrupted),
         ];
         Verdict {
+            at_ns: now_ns,
             gvt,
             farthest,
             committed,
@@ -134,9 +137,16 @@ impl Judge {
         }
     }
 
+    /// Passes on the last of the output, and gives the error that ended the run, if one did.
+    pub fn settle(&mut self, output: Vec<(Key, Output)>, failure: Option<Error>) -> Result<(), Error> {
+        self.emit(output);
+        self.error.take().or(failure).map_or(Ok(()), Err)
+    }
+
     /// Each worker hands over all its output below one and the same GVT, so sorting is enough.
     pub fn emit(&mut self, mut output: Vec<(Key, Output)>) {
         if self.error.is_none() {
+            output.retain(|(key, _)| *key >= self.shown);
             output.sort_by_key(|(key, _)| *key);
             self.error = output.into_iter().try_for_each(|(_, line)| self.observer.emit(&line)).err();
         }

@@ -16,7 +16,7 @@ use crate::basics::sync::{Mutex, lock};
 
 /// Counts up, and is odd while a round is open.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Phase(u64);
+pub(crate) struct Phase(pub u64);
 
 impl Phase {
     pub fn is_open(self) -> bool {

@@ -109,6 +109,7 @@ impl<M: Model> Store<M> {
     pub const IS_TRIVIAL: bool = size_of::<M::State>() <= 256 && !std::mem::needs_drop::<M::State>();
 
     pub fn new(worker: usize, placement: Arc<Placement>, plan: &Plan<M>) -> Self {
+        let neighbours = placement.workers_of(worker / placement.workers_in_a_rank());
         let slots = placement.slots_of(worker);
         Self {
             table: LpTable::new(slots.clone()),
@@ -124,7 +125,7 @@ impl<M: Model> Store<M> {
             end: plan.end(),
             halts: BTreeMap::new(),
             first_halt: Key::NEVER,
-            outbox: Outbox::new(placement.workers()),
+            outbox: Outbox::new(neighbours),
             interval: 1,
             longest_interval: u16::MAX,
             payload_bytes: 0,

@@ -4,10 +4,13 @@ use std::ops::DerefMut;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use serde::{Deserialize, Serialize};
+
 use super::Terms;
-use super::lane::{Effects, Halt};
+use super::lane::Halt;
 use super::lines::Backlog;
 use super::meeting::Ruling;
+use super::minutes::{Condition, Minutes, Note};
 use crate::basics::error::Error;
 use crate::basics::event::Key;
 use crate::engine::memory::Memory;
@@ -23,26 +26,7 @@ const SAMPLE_PERIOD_NS: u64 = 100_000;
 /// A window with this few events for a worker is too narrow, however long they take.
 const FEW_EVENTS: u64 = 4;
 
-/// What a worker brings to a meeting.
-pub(super) struct Note {
-    /// Its earliest event that is pending or in the mail.
-    pub next: Key,
-    /// The last that it started.
-    pub last: Key,
-    pub busy_ns: u64,
-    pub has_surveyed: bool,
-    pub halt: Option<Halt>,
-    pub effects: Effects,
-}
-
-impl Default for Note {
-    fn default() -> Self {
-        let effects = Effects::default();
-        Self { next: Key::NEVER, last: Key::FIRST, busy_ns: 0, has_surveyed: false, halt: None, effects }
-    }
-}
-
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Ending {
     /// The shards make a cut.
     Cut,
@@ -56,7 +40,7 @@ pub(crate) enum Ending {
     Failed(Error),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Spoiler {
     /// A send landed inside the open window.
     WrongGuess,
@@ -69,6 +53,8 @@ pub(crate) enum Spoiler {
 pub(crate) struct Chair {
     terms: Terms,
     memory: Arc<Memory>,
+    /// As of the last meeting.
+    ranks: Condition,
     pub observer: Observer,
     pub ending: Option<Ending>,
     /// Everything before this has committed, and its output has been or is being passed on.
@@ -99,6 +85,7 @@ impl Chair {
         Self {
             terms,
             memory,
+            ranks: Condition::default(),
             observer,
             ending: None,
             horizon: Key::FIRST,
@@ -125,29 +112,29 @@ impl Chair {
         if steady.events > 0.0 { steady } else { self.whole }
     }
 
-    pub(super) fn decide(
-        &mut self,
-        notes: impl Iterator<Item = impl DerefMut<Target = Note>>,
-        now_ns: u64,
-    ) -> Ruling {
-        let (mut gvt, mut earliest_sent, mut has_surveyed) = (Key::NEVER, Key::NEVER, false);
-        let (mut halt, mut most_events): (Option<(Key, Halt)>, u64) = (None, 0);
-        for mut note in notes {
-            let note = &mut *note;
-            (gvt, earliest_sent) = (gvt.min(note.next), earliest_sent.min(note.effects.earliest_sent));
-            if note.last > Key::FIRST {
-                self.reached = self.reached.max(note.last.next());
-            }
-            has_surveyed |= note.has_surveyed;
-            most_events = most_events.max(note.effects.events);
-            self.shortest = self.shortest.or_shorter(note.effects.shortest);
-            self.whole.events += note.effects.events as f64;
-            self.whole.useful_ns += note.busy_ns as f64;
-            self.output.add(&mut note.effects.output, &self.terms.shown);
-            if note.halt.is_some() && halt.as_ref().is_none_or(|(key, _)| note.last < *key) {
-                halt = note.halt.take().map(|halt| (note.last, halt));
-            }
-        }
+    /// Those of this rank.
+    pub(super) fn minutes(&self, notes: impl Iterator<Item = impl DerefMut<Target = Note>>) -> Minutes {
+        let all = notes.map(|mut note| Minutes::of(&mut note, &self.terms.shown)).reduce(Minutes::merge);
+        let mut minutes = all.expect("a stint has a worker");
+        minutes.rank = Condition {
+            is_interrupted: self.observer.interrupt.load(Relaxed),
+            is_tight: self.terms.is_tight(&self.memory),
+            // A sequential run would have passed its output on already.
+            is_overdrawn: self.memory.is_overdrawn()
+                && self.memory.is_overdrawn_without(self.output.bytes() + minutes.output.bytes()),
+            memory_bytes: self.memory.used(),
+        };
+        minutes
+    }
+
+    /// Only the chair of rank 0 decides.
+    pub(super) fn decide(&mut self, minutes: Minutes, now_ns: u64) -> Ruling {
+        let Minutes { gvt, earliest_sent, most_events, has_surveyed, halt, .. } = minutes;
+        (self.reached, self.ranks) = (self.reached.max(minutes.reached), minutes.rank);
+        self.shortest = self.shortest.or_shorter(minutes.shortest);
+        self.whole.events += minutes.events as f64;
+        self.whole.useful_ns += minutes.busy_ns as f64;
+        self.output.append(minutes.output);
         let elapsed_ns = now_ns - *self.start_ns.get_or_insert(now_ns);
         self.whole.ns = elapsed_ns as f64;
         if let Some(error) = self.output_error.take() {
@@ -161,7 +148,7 @@ impl Chair {
             return self.end(ending);
         }
         let (is_surveyed, is_time_up) = self.keep_time(elapsed_ns, has_surveyed);
-        let is_pressed = self.is_interrupted() || (self.windows > 0 && self.terms.is_tight(&self.memory));
+        let is_pressed = self.ranks.is_interrupted || (self.windows > 0 && self.ranks.is_tight);
         let is_closing = (is_time_up || is_pressed) && gvt >= self.terms.shown;
         if self.is_cut() && (is_closing || gvt >= self.terms.goal) {
             return self.end(Ending::Cut);
@@ -184,10 +171,6 @@ impl Chair {
         self.reached <= self.horizon
     }
 
-    fn is_interrupted(&self) -> bool {
-        self.observer.interrupt.load(Relaxed)
-    }
-
     /// The horizon, or that of an earlier try at these events if it is further.
     pub fn committed(&self) -> Key {
         self.horizon.max(self.terms.shown)
@@ -196,19 +179,16 @@ impl Chair {
     /// A halt counts once every event before it has run.
     fn trouble(&self, halt: Option<&(Key, Halt)>) -> Option<Ending> {
         let stuck = |goal: Key| Ending::Spoilt { goal, cause: Spoiler::Stuck };
-        // A sequential run would have passed its output on already.
-        let is_overdrawn =
-            self.memory.is_overdrawn() && self.memory.is_overdrawn_without(self.output.bytes());
         match halt.filter(|(key, _)| self.horizon >= *key) {
             Some((_, Halt::Failed(error))) => Some(Ending::Failed((**error).clone())),
             Some((_, Halt::Stopped)) if self.is_cut() => Some(Ending::Stopped),
             Some((key, Halt::Stopped)) => {
                 Some(Ending::Spoilt { goal: key.next(), cause: Spoiler::Overshoot })
             }
-            Some((_, Halt::Abandoned)) if self.is_interrupted() => Some(stuck(self.committed())),
+            Some((_, Halt::Abandoned)) if self.ranks.is_interrupted => Some(stuck(self.committed())),
             Some((key, Halt::Abandoned)) => Some(stuck(key.next().max(self.committed()))),
             // Only at a cut does the run hold what a sequential one would.
-            None if is_overdrawn && !self.is_cut() => Some(stuck(self.committed())),
+            None if self.ranks.is_overdrawn && !self.is_cut() => Some(stuck(self.committed())),
             None => None,
         }
     }
@@ -278,7 +258,7 @@ impl Chair {
                 farthest: time,
                 committed: events,
                 executed: events,
-                memory_bytes: self.memory.used(),
+                memory_bytes: self.ranks.memory_bytes,
             });
         }
     }

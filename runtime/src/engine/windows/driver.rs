@@ -1,13 +1,11 @@
 //! One core's part in a stint: run a window, post the mail, meet, take in the mail.
 
-use std::sync::atomic::Ordering::Relaxed;
-
-use super::chair::Note;
 use super::lane::{Halt, Lane};
 use super::meeting::Ruling;
+use super::minutes::Note;
 use super::{Doubt, Seat, Stint};
 use crate::basics::error::Error;
-use crate::basics::event::{Event, Key};
+use crate::basics::event::{Event, Key, Message};
 use crate::basics::sync::lock;
 use crate::engine::worker::{Platform, Work};
 use crate::machine::hints::prefetch_all;
@@ -59,7 +57,8 @@ impl<M: Model> Stint<M> {
         };
         driver.prepare();
         let shard = std::mem::take(&mut driver.seat.shard);
-        let mut lane = Lane::new(&self.plan, self.assignment.clone(), core, shard);
+        let workers = self.first_worker..self.first_worker + self.seats.len();
+        let mut lane = Lane::new(&self.plan, self.assignment.clone(), workers, core, shard);
         let mut verdict = Ruling { limit: Key::FIRST, is_surveyed: false, is_over: false };
         for number in 1.. {
             let mut patience_ns = PATIENCE_NS;
@@ -69,7 +68,7 @@ impl<M: Model> Stint<M> {
             }
             driver.take_mail(&mut lane);
             match self.meeting.verdict(number) {
-                Some(next) if !next.is_over && !self.is_aborted.load(Relaxed) => verdict = next,
+                Some(next) if !next.is_over && !self.is_aborted() => verdict = next,
                 _ => break,
             }
             driver.run_window(&mut lane, verdict, None);
@@ -82,6 +81,18 @@ impl<M: Model> Stint<M> {
         *lock(&self.seats[core]) = Some(seat);
         drop((lane, driver.mail));
         self.memory.settle();
+    }
+
+    /// Puts the events of other ranks in their workers' inboxes.
+    fn import(&self, messages: Vec<Message<M::Event>>) {
+        let mut open = None;
+        for message in messages {
+            let Message::Event(mut event) = message else { continue };
+            let receiver = self.assignment.worker(event.header.to) - self.first_worker;
+            event.header.attempt = self.assignment.index(event.header.to) as u32;
+            open.take_if(|(worker, _)| *worker != receiver);
+            open.get_or_insert_with(|| (receiver, lock(&self.inboxes[receiver]))).1.push(event);
+        }
     }
 }
 
@@ -127,20 +138,36 @@ impl<M: Model, P: Platform> Driver<'_, M, P> {
             self.platform.spend(Work::Message, stint.seats.len() as u64);
             self.platform.sync();
             let mut chair = lock(&stint.chair);
-            stint.meeting.adjourn(number, chair.decide(stint.meeting.notes(), self.now_ns));
+            let minutes = chair.minutes(stint.meeting.notes());
+            let ruling = match &stint.envoy {
+                None => chair.decide(minutes, self.now_ns),
+                Some(envoy) => {
+                    let deliver = |messages| stint.import(messages);
+                    let ruling =
+                        envoy.confer((&mut chair, minutes), self.platform, deliver, || stint.is_aborted());
+                    self.platform.end_waiting();
+                    self.seat.spent.waiting += self.lap() as f64;
+                    let Some(ruling) = ruling else { return true };
+                    ruling
+                }
+            };
+            stint.meeting.adjourn(number, ruling);
             self.platform.wake_all();
             chair.announce(self.now_ns);
             drop(chair);
             self.lap();
             return true;
         }
-        let is_over = || stint.meeting.count() == number || stint.is_aborted.load(Relaxed);
+        let is_over = || stint.meeting.count() == number || stint.is_aborted();
         let mut withdrawn = None;
         while withdrawn.is_none() && !is_over() {
             self.platform.wait(is_over);
             if has_more && self.platform.now() - self.now_ns > patience_ns {
                 withdrawn = stint.meeting.withdraw(core, number);
             }
+        }
+        if stint.envoy.is_some() {
+            self.platform.end_waiting();
         }
         self.seat.spent.waiting += self.lap() as f64;
         let Some(note) = withdrawn else { return true };
@@ -161,7 +188,7 @@ impl<M: Model, P: Platform> Driver<'_, M, P> {
             return;
         }
         // Each worker starts at another inbox, so that they seldom want the same one.
-        let (core, workers) = (self.platform.core(), lane.outgoing.len());
+        let (core, workers) = (self.platform.core(), lane.outgoing.len() - 1);
         for receiver in (core + 1..workers).chain(0..core) {
             let events = &mut lane.outgoing[receiver];
             if !events.is_empty() {
@@ -170,6 +197,13 @@ impl<M: Model, P: Platform> Driver<'_, M, P> {
                 // Copying them all at once is far cheaper than writing each to lines that the receiver has read.
                 lock(&self.stint.inboxes[receiver]).append(events);
             }
+        }
+        let count = lane.outgoing[workers].len() as u64;
+        if let Some(envoy) = self.stint.envoy.as_ref().filter(|_| count > 0) {
+            self.seat.messages += count;
+            self.seat.rank_messages += count;
+            self.platform.spend(Work::Message, count);
+            envoy.consign(&mut lane.outgoing[workers]);
         }
     }
 
@@ -256,7 +290,7 @@ impl<M: Model, P: Platform> Driver<'_, M, P> {
     fn record(&mut self, lane: &mut Lane<M>, ns: u64) -> bool {
         let (key, lp, end_ns) = (lane.last(), lane.cx.lp, self.now_ns);
         if self.seat.spans.len() < self.seat.span_room {
-            let (core, time) = (self.platform.core() as u32, key.time());
+            let (core, time) = ((self.stint.first_worker + self.platform.core()) as u32, key.time());
             self.seat.spans.push(Span {
                 kind: SpanKind::Event,
                 core,

@@ -1,6 +1,9 @@
 //! One worker's loop through its events, which saves nothing.
 
+use std::ops::Range;
 use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
 
 use super::lines::Lines;
 use crate::basics::error::Error;
@@ -17,7 +20,7 @@ use crate::policy::survey::{Hop, Survey};
 const STRIDE_OUTPUT_BYTES: usize = 32 << 10;
 
 /// Why a lane takes no more events.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Halt {
     Stopped,
     Failed(Box<Error>),
@@ -43,10 +46,12 @@ impl Default for Effects {
 pub(super) struct Lane<M: Model> {
     model: Arc<M>,
     assignment: Arc<Assignment>,
+    /// Its number in the job, and that of its rank's first.
     worker: usize,
+    first_worker: usize,
     pub shard: Shard<M>,
     pub cx: Context<M>,
-    /// By worker.
+    /// For each worker of this rank, and then for all other ranks.
     pub outgoing: Vec<Vec<Event<M::Event>>>,
     pub effects: Effects,
     pub halt: Option<Halt>,
@@ -59,14 +64,22 @@ pub(super) struct Lane<M: Model> {
 }
 
 impl<M: Model> Lane<M> {
-    pub fn new(plan: &Plan<M>, assignment: Arc<Assignment>, worker: usize, shard: Shard<M>) -> Self {
+    /// For the `core`th of a rank's `workers`.
+    pub fn new(
+        plan: &Plan<M>,
+        assignment: Arc<Assignment>,
+        workers: Range<usize>,
+        core: usize,
+        shard: Shard<M>,
+    ) -> Self {
         let mut cx = Context::keeping_accounts(plan.rules, plan.settings.warmup);
         cx.bill = plan.is_modelled().then(Box::default);
         Self {
             model: plan.model.clone(),
-            outgoing: (0..assignment.workers()).map(|_| Vec::new()).collect(),
+            outgoing: (0..=workers.len()).map(|_| Vec::new()).collect(),
             assignment,
-            worker,
+            worker: workers.start + core,
+            first_worker: workers.start,
             shard,
             cx,
             effects: Effects::default(),
@@ -87,6 +100,7 @@ impl<M: Model> Lane<M> {
     pub fn run(&mut self, limit: &Key, count: u64, fibers: &mut Fibers, watch: Watch) {
         let (Shard { cores, queue, .. }, effects) = (&mut self.shard, &mut self.effects);
         let (assignment, worker, limit) = (&*self.assignment, self.worker, *limit);
+        let (first_worker, abroad) = (self.first_worker, self.outgoing.len() - 1);
         let (outgoing, survey, halt) = (&mut self.outgoing[..], &mut self.survey, &mut self.halt);
         let (mut last, most_output) = (effects.events + count, effects.output.bytes() + STRIDE_OUTPUT_BYTES);
         let after = move |queue: &mut Queue<M::Event>, cx: &mut Context<M>| {
@@ -109,7 +123,7 @@ impl<M: Model> Lane<M> {
                     }
                 }
                 effects.shortest = effects.shortest.or_shorter(hop(cx.now, &sent));
-                outgoing[receiver].push(sent);
+                outgoing[receiver.wrapping_sub(first_worker).min(abroad)].push(sent);
             }
             if cx.extras.is_some() {
                 *halt = take_extras(cx, effects);

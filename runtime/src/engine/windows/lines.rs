@@ -4,11 +4,14 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
 
+use serde::{Deserialize, Serialize};
+
 use crate::basics::error::Error;
 use crate::basics::event::Key;
 use crate::engine::observer::Observer;
 use crate::model::outcome::Output;
 
+#[derive(Serialize, Deserialize)]
 struct Line {
     key: Key,
     lp: u32,
@@ -18,7 +21,7 @@ struct Line {
 
 /// One worker's lines, in order. They share one string, since freeing a block for each on another
 /// thread would take longer than their events did.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub(super) struct Lines {
     lines: Vec<Line>,
     text: String,
@@ -51,7 +54,7 @@ impl Lines {
 }
 
 /// The lines that have yet to commit.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub(super) struct Backlog(Vec<Lines>);
 
 impl Backlog {
@@ -62,6 +65,10 @@ impl Backlog {
             lines.done = lines.lines.partition_point(|line| line.key < *first);
             self.0.push(std::mem::take(lines));
         }
+    }
+
+    pub fn append(&mut self, mut other: Self) {
+        self.0.append(&mut other.0);
     }
 
     pub fn is_empty(&self) -> bool {

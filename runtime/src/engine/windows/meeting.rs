@@ -3,13 +3,14 @@
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use crossbeam_utils::CachePadded;
+use serde::{Deserialize, Serialize};
 
 use crate::basics::event::Key;
 use crate::basics::sync::atomic::AtomicU64;
 use crate::basics::sync::{Mutex, MutexGuard, lock};
 
 /// What the workers do until they next meet.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Ruling {
     /// They run the events before this.
     pub limit: Key,
@@ -66,6 +67,11 @@ impl<N: Default> Meeting<N> {
     #[inline]
     pub fn count(&self) -> u64 {
         self.board.count.load(Acquire)
+    }
+
+    /// Whether everyone has come to the next. It is only a hint.
+    pub fn is_full(&self) -> bool {
+        self.arrivals.load(Relaxed) == (self.count() + 1) * self.notes.len() as u64
     }
 
     /// That of meeting `number`, once it is over.

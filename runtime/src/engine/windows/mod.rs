@@ -5,9 +5,11 @@
 
 mod chair;
 mod driver;
+mod envoy;
 mod lane;
 mod lines;
 mod meeting;
+mod minutes;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -19,6 +21,7 @@ use crate::basics::error::Error;
 use crate::basics::event::{Event, Key};
 use crate::basics::sync::{Mutex, lock};
 use crate::engine::cut::Shard;
+use crate::engine::frontier::Link;
 use crate::engine::memory::Memory;
 use crate::engine::observer::Observer;
 use crate::engine::plan::Plan;
@@ -27,10 +30,11 @@ use crate::model::Model;
 use crate::model::conduct::{Spent, Way};
 use crate::model::insight::Span;
 use crate::model::statistics::Accounts;
-use crate::policy::partition::Assignment;
+use crate::policy::partition::{Assignment, Placement};
 use crate::policy::pilot::SurveyOrder;
 use crate::policy::survey::Survey;
 pub(crate) use chair::{Chair, Ending, Spoiler};
+use envoy::Envoy;
 use meeting::Meeting;
 
 type Inbox<E> = Mutex<Vec<Event<E>>>;
@@ -88,6 +92,7 @@ pub(crate) struct Seat<M: Model> {
     pub accounts: Accounts,
     pub events: u64,
     pub messages: u64,
+    pub rank_messages: u64,
     pub reached_end: bool,
     pub has_abandoned: bool,
     pub has_leaked: bool,
@@ -106,6 +111,7 @@ impl<M: Model> Seat<M> {
             accounts: Accounts::default(),
             events: 0,
             messages: 0,
+            rank_messages: 0,
             reached_end: false,
             has_abandoned: false,
             has_leaked: false,
@@ -121,7 +127,10 @@ pub(crate) struct Stint<M: Model> {
     memory: Arc<Memory>,
     seats: Vec<Mutex<Option<Seat<M>>>>,
     inboxes: Vec<CachePadded<Inbox<M::Event>>>,
-    meeting: Meeting<chair::Note>,
+    meeting: Meeting<minutes::Note>,
+    envoy: Option<Envoy<M::Event>>,
+    /// The number in the job of this rank's first.
+    first_worker: usize,
     chair: CachePadded<Mutex<Chair>>,
     /// The gravest [`Doubt`] so far, or 0.
     doubt: AtomicU8,
@@ -149,11 +158,28 @@ impl<M: Model> Stint<M> {
             chair: Mutex::new(Chair::new(terms, memory.clone(), observer)).into(),
             memory,
             assignment,
+            envoy: None,
+            first_worker: 0,
             doubt: AtomicU8::new(0),
             alarm: AtomicU64::new(u64::MAX).into(),
             is_aborted: AtomicBool::new(false),
             failure: Mutex::new(None),
         }
+    }
+
+    /// Makes it one rank's part of a stint.
+    pub fn among_ranks(self, link: Link<M::Event>, placement: Arc<Placement>) -> Self {
+        let first_worker = placement.workers_of(link.tree.rank).start;
+        Self { first_worker, envoy: Some(Envoy::new(link, placement)), ..self }
+    }
+
+    /// Whether all of this rank's workers are at a meeting.
+    pub fn is_meeting(&self) -> bool {
+        self.meeting.is_full()
+    }
+
+    pub fn is_aborted(&self) -> bool {
+        self.is_aborted.load(Relaxed)
     }
 
     pub fn meetings(&self) -> u64 {

@@ -3,6 +3,7 @@
 //! A driver calls [`Worker::service`] between events and runs what the store dispatches. There
 //! are three: [`solo`], [`crew`], and [`controller`] with its processing threads.
 
+mod border;
 mod budget;
 pub(crate) mod controller;
 pub(crate) mod crew;
@@ -33,12 +34,12 @@ use crate::machine::task::Fibers;
 use crate::model::Model;
 use crate::policy::partition::Placement;
 use crate::policy::preempt::{Policy, Stance};
-use crate::policy::throttle::{Lead, Window};
+use crate::policy::throttle::{Lead, Slack, Window};
 use budget::{Budget, Thrift};
 use pace::{Pace, Rate};
 pub(crate) use platform::{Platform, Signals, Work};
 pub(crate) use port::Port;
-pub(crate) use rank::{Layout, Link, Rank, Style};
+pub(crate) use rank::{Layout, Rank, Style};
 use recorder::Recorder;
 pub(crate) use remains::Remains;
 use slice::Slice;
@@ -84,6 +85,7 @@ pub(crate) struct Worker<M: Model> {
     stance: Stance,
     lead: Lead,
     lead_limit: Key,
+    slack: Slack,
     budget: Budget,
     /// On the testbed, the size of a checkpoint.
     state_bytes: u64,
@@ -125,6 +127,7 @@ impl<M: Model> Worker<M> {
             stance: Stance::default(),
             lead_limit: if lead.events().is_some() { Key::after(0.0) } else { Key::NEVER },
             lead,
+            slack: Slack::default(),
             budget: Budget::default(),
             state_bytes: size_of::<M::State>() as u64,
             tuned_executed: 0,
@@ -187,9 +190,13 @@ impl<M: Model> Worker<M> {
 
     fn drain(&mut self) {
         let (store, gvt) = (&mut self.store, &self.verdict.gvt);
+        let is_windowed = self.blueprint.plan.settings.throttle == Throttle::Window;
         self.rank.mailbox(self.index).drain(|mut batch| {
             (self.is_report_stale, self.budget.thrift) = (true, Thrift::None);
             prefetch_all(&batch.messages);
+            if is_windowed {
+                self.slack.heard = batch.earliest().time();
+            }
             for message in batch.messages.drain(..) {
                 if message.header().is_before(gvt) {
                     round::gvt_was_wrong();
@@ -203,14 +210,18 @@ impl<M: Model> Worker<M> {
     /// Posts the outbox, and returns the earliest key that was in it.
     fn flush(&mut self, platform: &mut impl Platform) -> Key {
         let mut earliest = Key::NEVER;
-        while let Some((worker, batch)) = self.store.outbox.pop() {
+        while let Some((worker, mut batch)) = self.store.outbox.pop() {
             let count = batch.messages.len() as u64;
             earliest = earliest.min(batch.earliest());
             self.store.stats.worker_messages += count;
             platform.spend(Work::Message, count);
-            if self.rank.send(worker, batch, platform) {
-                self.store.stats.rank_messages += count;
-                platform.spend(Work::Packet, 1);
+            match worker {
+                Some(worker) => self.rank.deliver(worker, batch, platform),
+                None => {
+                    self.store.stats.rank_messages += count;
+                    self.rank.export(&mut batch.messages, platform);
+                    self.store.outbox.recycle(batch);
+                }
             }
         }
         earliest
@@ -261,7 +272,7 @@ impl<M: Model> Worker<M> {
             Throttle::Off => (Key::NEVER, 1),
             Throttle::Auto => (self.lead_limit, 1),
             Throttle::Window => {
-                let window = Window::new(&self.verdict);
+                let window = Window::new(&self.verdict, &self.slack);
                 (window.limit(), window.regulator(self.local_time(), self.store.horizon()))
             }
         };

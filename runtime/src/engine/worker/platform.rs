@@ -13,7 +13,6 @@ pub(crate) enum Work {
     },
     Schedule,
     Message,
-    Packet,
     /// Saving or restoring a state of this size.
     Copy {
         bytes: u64,
@@ -37,6 +36,14 @@ pub(crate) trait Signals {
     fn wake(&mut self, core: usize);
 
     fn wake_all(&mut self);
+
+    /// Whether a modelled rank's gateway is in use at this moment. The rank is woken when it is free.
+    fn is_gateway_busy(&mut self) -> bool {
+        false
+    }
+
+    /// Charges a modelled clock for the turn at the gateway that has just ended.
+    fn leave_gateway(&mut self) {}
 }
 
 impl Signals for &mut dyn Signals {
@@ -54,6 +61,14 @@ impl Signals for &mut dyn Signals {
 
     fn wake_all(&mut self) {
         (**self).wake_all();
+    }
+
+    fn is_gateway_busy(&mut self) -> bool {
+        (**self).is_gateway_busy()
+    }
+
+    fn leave_gateway(&mut self) {
+        (**self).leave_gateway();
     }
 }
 
@@ -78,6 +93,9 @@ pub(crate) trait Platform: Signals {
 
     /// Idles until `has_news`. It may return sooner.
     fn wait(&mut self, has_news: impl Fn() -> bool);
+
+    /// Says that the core has work again, after waits that `has_news` did not end.
+    fn end_waiting(&mut self) {}
 
     /// Lets the other cores catch up with this one's clock. No lock may be held.
     fn sync(&mut self) {}

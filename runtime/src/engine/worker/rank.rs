@@ -6,16 +6,20 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use crossbeam_utils::CachePadded;
 
+use super::border::{Booth, Border};
 use super::platform::{Platform, Signals};
 use crate::basics::error::Error;
+use crate::basics::event::Message;
 use crate::basics::settings::Settings;
 use crate::basics::stats::Activity;
-use crate::basics::sync::{Mutex, lock};
-use crate::engine::gvt::{Delivery, Gateway, Judge, Network, Phase, Report, Rounds};
+use crate::basics::sync::{Mutex, MutexGuard, lock};
+use crate::engine::frontier::{Dock, Link};
+use crate::engine::gvt::{Delivery, Gateway, Judge, Phase, Report, Rounds};
 use crate::engine::mailbox::{Batch, Bell, Mailbox};
 use crate::engine::memory::Memory;
 use crate::engine::observer::Observer;
 use crate::machine::containers::Parcel;
+use crate::policy::partition::Placement;
 use crate::policy::survey::Survey;
 
 /// How cores are put to work.
@@ -75,8 +79,7 @@ pub(crate) struct Rank<E> {
     mailboxes: Vec<CachePadded<Mailbox<E>>>,
     gauges: Vec<CachePadded<Gauge>>,
     pub rounds: Rounds,
-    gateway: Option<Mutex<Gateway<E>>>,
-    is_congested: AtomicBool,
+    border: Option<Border<E>>,
     pub judge: CachePadded<Mutex<Judge>>,
     pub memory: Arc<Memory>,
     pub interrupt: Arc<AtomicBool>,
@@ -89,24 +92,21 @@ pub(crate) struct Rank<E> {
     pub failure: Mutex<Option<Error>>,
 }
 
-/// A rank's place among others.
-pub(crate) struct Link<E> {
-    pub rank: usize,
-    pub ranks: usize,
-    pub network: Box<dyn Network<E>>,
-}
-
 impl<E: Send> Rank<E> {
-    pub fn new(layout: Layout, memory: Arc<Memory>, observer: Observer, link: Option<Link<E>>) -> Self {
+    pub fn new(
+        layout: Layout,
+        memory: Arc<Memory>,
+        observer: Observer,
+        link: Option<(Link<E>, Arc<Placement>)>,
+    ) -> Self {
         let bells = layout.cores + if layout.style == Style::Crew { layout.workers } else { 0 };
         Self {
-            index: link.as_ref().map_or(0, |link| link.rank),
+            index: link.as_ref().map_or(0, |(link, _)| link.tree.rank),
             layout,
             mailboxes: (0..bells).map(|_| Mailbox::new().into()).collect(),
             gauges: (0..layout.cores).map(|_| CachePadded::default()).collect(),
             rounds: Rounds::new(layout.workers),
-            gateway: link.map(|link| Mutex::new(Gateway::new(link.network, link.rank, link.ranks))),
-            is_congested: AtomicBool::new(false),
+            border: link.map(|(link, placement)| Border::new(link, placement)),
             interrupt: observer.interrupt.clone(),
             judge: Mutex::new(Judge::new(observer)).into(),
             memory,
@@ -129,20 +129,8 @@ impl<E: Send> Rank<E> {
         &self.mailboxes[self.mailboxes.len() - self.layout.cores + core].bell
     }
 
-    /// Sends a batch to a worker of any rank. Returns true if it left this one.
-    pub fn send(&self, worker: usize, mut batch: Parcel<Batch<E>>, signals: &mut impl Signals) -> bool {
-        let (rank, worker) = (worker / self.layout.workers, worker % self.layout.workers);
-        match &self.gateway {
-            Some(gateway) if rank != self.index => {
-                let earliest = batch.earliest();
-                lock(gateway).send_mail(rank, worker, std::mem::take(&mut batch.messages), earliest);
-            }
-            _ => self.deliver(worker, batch, signals),
-        }
-        rank != self.index
-    }
-
-    fn deliver(&self, worker: usize, batch: Parcel<Batch<E>>, signals: &mut impl Signals) {
+    /// Posts a batch to a worker of this rank.
+    pub fn deliver(&self, worker: usize, batch: Parcel<Batch<E>>, signals: &mut impl Signals) {
         if self.mailboxes[worker].post(batch) {
             signals.ring(worker);
         }
@@ -152,19 +140,75 @@ impl<E: Send> Rank<E> {
         }
     }
 
-    /// Takes in what other ranks have sent, unless another thread is at it.
-    #[inline]
-    pub fn pump(&self, signals: &mut impl Signals) {
-        if let Some(Ok(mut gateway)) = self.gateway.as_ref().map(Mutex::try_lock) {
-            self.empty_gateway(&mut gateway, signals);
+    /// Takes messages for other ranks. They leave now, unless another thread is at the gateway.
+    pub fn export(&self, messages: &mut Vec<Message<E>>, signals: &mut impl Signals) {
+        let Some(border) = &self.border else { return };
+        border.consign(messages);
+        if !signals.is_gateway_busy()
+            && let Some(mut booth) = border.try_enter()
+        {
+            booth.gateway.send_mail(&border.dock);
+            signals.leave_gateway();
         }
     }
 
-    fn empty_gateway(&self, gateway: &mut Gateway<E>, signals: &mut impl Signals) {
-        while let Some(delivery) = gateway.poll() {
+    /// Sends what waits and takes in what other ranks have sent, unless another thread is at it.
+    #[inline]
+    pub fn pump(&self, signals: &mut impl Signals) {
+        if let Some(border) = &self.border
+            && !signals.is_gateway_busy()
+            && let Some(booth) = border.try_enter()
+        {
+            self.work_gateway(border, booth, signals);
+        }
+    }
+
+    fn at_gateway(&self, signals: &mut impl Signals, act: impl FnOnce(&mut Gateway<E>, &Dock<E>)) {
+        if let Some(border) = &self.border {
+            let mut booth = border.enter();
+            act(&mut booth.gateway, &border.dock);
+            self.work_gateway(border, booth, signals);
+        }
+    }
+
+    fn work_gateway(&self, border: &Border<E>, mut booth: MutexGuard<Booth<E>>, signals: &mut impl Signals) {
+        let merged = self.empty_gateway(border, &mut booth, signals);
+        drop(booth);
+        if let Some(mut merged) = merged {
+            // Writing the output may take long, and keeps only the next round waiting.
+            let mut judge = lock(&self.judge);
+            let (verdict, mut booth) = (judge.decide(&merged, signals.now()), border.enter());
+            booth.gateway.announce(verdict);
+            // No round can end meanwhile, since it needs this rank's report.
+            self.empty_gateway(border, &mut booth, signals);
+            drop(booth);
+            judge.emit(std::mem::take(&mut merged.output));
+        }
+    }
+
+    /// Returns the reports of all ranks, if a round is now to be decided here.
+    fn empty_gateway(
+        &self,
+        border: &Border<E>,
+        booth: &mut Booth<E>,
+        signals: &mut impl Signals,
+    ) -> Option<Report> {
+        let mut merged = None;
+        booth.gateway.send_mail(&border.dock);
+        while let Some(delivery) = booth.gateway.poll(&border.dock) {
             match delivery {
-                Delivery::Mail { worker, messages } => self.deliver(worker, Batch::new(messages), signals),
-                Delivery::Decide(report) => gateway.announce(lock(&self.judge).decide(report, signals.now())),
+                Delivery::Mail(messages) if self.layout.workers == 1 => {
+                    self.deliver(0, Batch::new(messages), signals)
+                }
+                Delivery::Mail(messages) => {
+                    for message in messages {
+                        booth.sorter.push(border.placement.worker(message.header().to), message);
+                    }
+                    while let Some((Some(worker), batch)) = booth.sorter.pop() {
+                        self.deliver(worker, batch, signals);
+                    }
+                }
+                Delivery::Decide(report) => merged = Some(report),
                 Delivery::OpenRound => {
                     self.rounds.open(self.rounds.phase());
                     signals.wake_all();
@@ -175,22 +219,24 @@ impl<E: Send> Rank<E> {
                 }
             }
         }
-        if gateway.is_congested() != self.is_congested() {
-            self.is_congested.store(gateway.is_congested(), Relaxed);
-        }
+        booth.gateway.send_mail(&border.dock);
+        border.note_congestion(booth);
+        signals.leave_gateway();
+        merged
     }
 
     #[inline]
     pub fn is_congested(&self) -> bool {
-        self.is_congested.load(Relaxed)
+        self.border.as_ref().is_some_and(|border| border.is_congested.load(Relaxed))
     }
 
     /// Asks for the round after the closed phase `seen`.
     pub fn request_round(&self, seen: Phase, signals: &mut impl Signals) {
-        if let Some(gateway) = &self.gateway {
-            let mut gateway = lock(gateway);
-            gateway.request_round();
-            self.empty_gateway(&mut gateway, signals);
+        if let Some(border) = &self.border {
+            // Once is enough, and the gateway has other work.
+            if border.is_first_to_ask(seen) {
+                self.at_gateway(signals, |gateway, _| gateway.request_round());
+            }
         } else if self.rounds.open(seen) {
             signals.wake_all();
         }
@@ -200,14 +246,26 @@ impl<E: Send> Rank<E> {
         let Some(mut merged) = self.rounds.report(report) else { return };
         (merged.memory_bytes, merged.fullness) = (self.memory.used(), self.memory.fullness());
         merged.is_overdrawn = self.memory.is_overdrawn();
-        if let Some(gateway) = &self.gateway {
-            let mut gateway = lock(gateway);
-            gateway.report(merged);
-            self.empty_gateway(&mut gateway, signals);
-        } else {
-            let verdict = lock(&self.judge).decide(merged, signals.now());
-            self.rounds.close(verdict);
-            signals.wake_all();
+        if self.border.is_some() {
+            return self.at_gateway(signals, |gateway, dock| gateway.report(merged, dock));
+        }
+        let mut judge = lock(&self.judge);
+        judge.emit(std::mem::take(&mut merged.output));
+        let verdict = judge.decide(&merged, signals.now());
+        drop(judge);
+        self.rounds.close(verdict);
+        signals.wake_all();
+    }
+
+    /// After the last verdict, once the workers have sent all that they will: waits for the mail of other ranks.
+    pub fn await_last_mail(&self, platform: &mut impl Platform) {
+        if self.border.is_none() || self.is_aborted() {
+            return;
+        }
+        self.at_gateway(platform, Gateway::end_epoch);
+        while !self.rounds.phase().is_open() && !self.is_aborted() {
+            platform.wait(|| self.rounds.phase().is_open() || self.is_aborted());
+            self.pump(platform);
         }
     }
 
@@ -309,6 +367,6 @@ impl<E: Send> Rank<E> {
 
     /// Whether some worker runs events so long that mail from other ranks should be fetched for it.
     pub fn wants_prompt_mail(&self) -> bool {
-        self.gateway.is_some() && self.gauges.iter().any(|gauge| gauge.wants_prompt_mail.load(Relaxed))
+        self.border.is_some() && self.gauges.iter().any(|gauge| gauge.wants_prompt_mail.load(Relaxed))
     }
 }

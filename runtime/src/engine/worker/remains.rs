@@ -3,7 +3,7 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::Worker;
+use super::{Signals, Worker};
 use crate::basics::error::Error;
 use crate::basics::event::{Key, Message};
 use crate::basics::stats::Stats;
@@ -18,7 +18,7 @@ use crate::model::insight::WorkerInsight;
 use crate::model::outcome::Output;
 use crate::model::statistics::Accounts;
 
-/// What a worker leaves at the end of a run.
+/// What a worker leaves at the end of a run, or several in a row.
 #[derive(Serialize, Deserialize)]
 #[serde(bound(serialize = "M::Event: Serialize", deserialize = "M::Event: DeserializeOwned"))]
 pub(crate) struct Remains<M: Model> {
@@ -35,10 +35,50 @@ pub(crate) struct Remains<M: Model> {
     pub last_time: f64,
     pub stats: Stats,
     pub spent: Spent,
-    pub insight: Option<WorkerInsight>,
+    pub insights: Vec<WorkerInsight>,
+}
+
+impl<M: Model> Default for Remains<M> {
+    fn default() -> Self {
+        let (cores, mail, output, insights) = Default::default();
+        let (accounts, stats, spent) = Default::default();
+        Self {
+            cores,
+            mail,
+            accounts,
+            output,
+            end: None,
+            failure: None,
+            reached_end: false,
+            last_time: 0.0,
+            stats,
+            spent,
+            insights,
+        }
+    }
 }
 
 impl<M: Model> Remains<M> {
+    /// The output that has yet to be passed on, and the failure that ended the run, if any.
+    pub fn take_last_words(workers: &mut [Self]) -> (Vec<(Key, Output)>, Option<Error>) {
+        let output = workers.iter_mut().flat_map(|worker| std::mem::take(&mut worker.output)).collect();
+        (output, workers.iter_mut().find_map(|worker| worker.failure.take()))
+    }
+
+    pub fn merge(mut self, mut next: Self) -> Self {
+        self.cores.append(&mut next.cores);
+        self.mail.append(&mut next.mail);
+        self.accounts.append(next.accounts);
+        self.output.append(&mut next.output);
+        self.failure = self.failure.or(next.failure);
+        self.reached_end |= next.reached_end;
+        self.last_time = self.last_time.max(next.last_time);
+        self.stats.add(&next.stats);
+        self.spent.add(&next.spent);
+        self.insights.append(&mut next.insights);
+        self
+    }
+
     /// Adds what has committed here to the run's own.
     pub fn advance(&mut self, mark: &mut Mark, accounts: &mut Accounts) {
         mark.committed += self.stats.committed;
@@ -83,15 +123,18 @@ impl<M: Model> Worker<M> {
         }
     }
 
-    /// The first step to a cut: undoes all from GVT on, and tells the other workers of this rank.
-    pub fn retreat(&mut self) {
+    /// The first step to a cut: undoes all from GVT on, and tells the other workers.
+    pub fn retreat(&mut self, signals: &mut impl Signals) {
         self.store.retreat(&self.verdict.gvt);
-        while let Some((worker, batch)) = self.store.outbox.pop() {
-            self.rank.mailbox(worker).post(batch);
+        while let Some((worker, mut batch)) = self.store.outbox.pop() {
+            match worker {
+                Some(worker) => drop(self.rank.mailbox(worker).post(batch)),
+                None => self.rank.export(&mut batch.messages, signals),
+            }
         }
     }
 
-    /// The second step, once every worker has taken the first.
+    /// The second step, once every worker has taken the first and its mail has come.
     pub fn take_shard(&mut self, fibers: &mut Fibers) -> Shard<M> {
         self.drain();
         let mut shard = Shard::with_room(self.store.slots().len());
@@ -149,7 +192,7 @@ impl<M: Model> Worker<M> {
             last_time: f64::from_bits(self.store.last_committed_time),
             stats,
             spent: self.spent(idle_ns),
-            insight,
+            insights: Vec::from_iter(insight),
         }
     }
 }

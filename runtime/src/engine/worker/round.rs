@@ -7,6 +7,7 @@ use super::{Platform, Work, Worker};
 use crate::basics::error::Error;
 use crate::basics::event::Key;
 use crate::basics::settings::{Checkpoint, Throttle};
+use crate::basics::stats::Activity;
 use crate::engine::gvt::{Phase, Report};
 use crate::engine::lp::{Store, best_interval};
 use crate::machine::task::abort_run;
@@ -68,6 +69,13 @@ impl<M: Model> Worker<M> {
             let repair_ns = if is_tuned { self.saving_and_repair_ns().1 } else { 0.0 };
             let grain_ns = self.pace.grain_ns();
             self.lead_limit = self.lead.update(&self.verdict, &self.store.activity, grain_ns, repair_ns);
+            if self.blueprint.plan.settings.throttle == Throttle::Window {
+                let activity =
+                    Activity { idle_ns: self.rank.activity(self.index).idle_ns, ..self.store.activity };
+                let is_held = self.held_at.is_some_and(|executed| executed >= self.reported_executed);
+                let was_blocking = is_held && self.store.earliest() == self.verdict.gvt;
+                self.slack.update(&self.verdict, &activity, was_blocking, platform.now());
+            }
             self.tune_checkpoints(platform);
         }
     }

@@ -60,6 +60,11 @@ impl<T: Send> Pile<T> {
 }
 
 impl<T> Pile<T> {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.newest.load(Acquire).is_null()
+    }
+
     /// Hands over the parcels, oldest first.
     pub fn drain(&self, mut take: impl FnMut(Parcel<T>)) {
         let (mut newer, mut oldest) = (self.newest.swap(ptr::null_mut(), AcqRel), ptr::null_mut());

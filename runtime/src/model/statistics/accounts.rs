@@ -40,6 +40,9 @@ struct Levels {
     traces: FxHashMap<u32, Trace>,
     area: Sum,
     peak: Option<f64>,
+    /// LPs whose traces have been carried to the end and dropped. A run that is saved has none.
+    #[serde(skip)]
+    finished: usize,
 }
 
 impl Levels {
@@ -66,18 +69,22 @@ impl Levels {
         self.peak = Some(self.peak.map_or(level, |peak| peak.max(level)));
     }
 
-    fn close(mut self, warmup: f64, end: f64) -> Level {
-        let traces = std::mem::take(&mut self.traces);
-        for trace in traces.values() {
+    fn finish(&mut self, warmup: f64, end: f64) {
+        for trace in std::mem::take(&mut self.traces).into_values() {
             self.hold(0.0, trace.first_time - warmup);
             self.hold(trace.last, end - trace.last_time.max(warmup));
+            self.finished += 1;
         }
+    }
+
+    fn close(mut self, warmup: f64, end: f64) -> Level {
+        self.finish(warmup, end);
         let total = if end > warmup { self.area.value() / (end - warmup) } else { f64::NAN };
         Level {
-            average: total / traces.len() as f64,
+            average: total / self.finished as f64,
             total,
             peak: self.peak.unwrap_or(f64::NAN),
-            lps: traces.len(),
+            lps: self.finished,
         }
     }
 }
@@ -130,9 +137,29 @@ impl Accounts {
         for (name, more) in later.levels {
             let levels = self.levels.entry(name).or_default();
             levels.area.merge(&more.area);
+            levels.finished += more.finished;
             more.peak.into_iter().for_each(|peak| levels.reach(peak));
             more.traces.into_iter().for_each(|(lp, trace)| levels.extend(lp, trace, self.warmup));
         }
+    }
+
+    /// Carries each LP's levels to the `end`, so that nothing is left that grows with the LPs. Returns how many
+    /// LPs had each, since serde leaves that out.
+    #[cfg(feature = "mpi")]
+    pub fn finish_levels(&mut self, end: f64) -> Vec<(String, usize)> {
+        let finish = |(name, levels): (&Cow<str>, &mut Levels)| {
+            levels.finish(self.warmup, end);
+            (name.to_string(), std::mem::take(&mut levels.finished))
+        };
+        self.levels.iter_mut().map(finish).collect()
+    }
+
+    /// Takes such counts back.
+    #[cfg(feature = "mpi")]
+    pub fn count_finished(&mut self, counts: impl IntoIterator<Item = (String, usize)>) {
+        counts
+            .into_iter()
+            .for_each(|(name, lps)| self.levels.entry(name.into()).or_default().finished += lps);
     }
 
     /// Whether accounts that were read from a file can be carried on.

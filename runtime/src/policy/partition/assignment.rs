@@ -16,6 +16,8 @@ pub(crate) struct Assignment {
     lps: usize,
     workers: usize,
     shift: u32,
+    /// The first LP in the table, which is 0 unless this is [`of_rank`](Self::of_rank).
+    first: u32,
     homes: Vec<Home>,
 }
 
@@ -31,7 +33,7 @@ impl Assignment {
         };
         let homes: Vec<Home> = owners.into_iter().enumerate().map(home).collect();
         assert_eq!(homes.len(), lps.div_ceil(1 << shift));
-        Self { lps, workers, shift, homes }
+        Self { lps, workers, shift, first: 0, homes }
     }
 
     /// The shift that leaves a few thousand groups, and many for each worker.
@@ -52,9 +54,23 @@ impl Assignment {
         Self::new(lps, placement.workers(), shift, (0..lps).step_by(1 << shift).map(worker))
     }
 
+    /// The same for a placement that does not renumber, with a table of only one rank's LPs. Any other LP has
+    /// a worker that is not that rank's. It serves only `worker` and `index`.
+    pub fn of_rank(placement: &Placement, rank: usize) -> Self {
+        let slots = placement.slots_of_rank(rank);
+        let borders = placement.workers_of(rank).map(|worker| placement.slots_of(worker).end - slots.start);
+        let shift = borders.map(u32::trailing_zeros).fold(31, u32::min);
+        let home = |lp: u32| {
+            let worker = placement.worker(lp);
+            Home { worker: worker as u32, gap: placement.slots_of(worker).start }
+        };
+        let homes = slots.clone().step_by(1 << shift).map(home).collect();
+        Self { lps: slots.len(), workers: placement.workers(), shift, first: slots.start, homes }
+    }
+
     pub fn placement(&self) -> Placement {
         let owners: Vec<u32> = (0..self.lps as u32).map(|lp| self.home(lp).worker).collect();
-        Placement::from_owners(&owners, self.workers)
+        Placement::from_owners(&owners, 1, self.workers)
     }
 
     pub fn lps(&self) -> usize {
@@ -67,7 +83,8 @@ impl Assignment {
 
     #[inline(always)]
     fn home(&self, lp: u32) -> Home {
-        self.homes[(lp >> self.shift) as usize]
+        const ELSEWHERE: Home = Home { worker: u32::MAX, gap: 0 };
+        self.homes.get((lp.wrapping_sub(self.first) >> self.shift) as usize).copied().unwrap_or(ELSEWHERE)
     }
 
     #[inline(always)]
@@ -118,5 +135,17 @@ mod tests {
             assert_eq!((placement.slot(lp) - first) as usize, assignment.index(lp));
         }
         assert_eq!(Assignment::of(&placement, 11), assignment);
+    }
+
+    #[test]
+    fn a_rank_knows_its_own_lps_alone() {
+        let placement = Placement::from_owners(&[0, 1, 1, 2, 2, 3, 3, 3, 3, 5], 3, 2);
+        let middle = Assignment::of_rank(&placement, 1);
+        assert_eq!(middle.homes.len(), 3);
+        let place = |lp| (middle.worker(lp) < 6).then(|| (middle.worker(lp), middle.index(lp)));
+        assert_eq!(
+            [0, 2, 3, 4, 8, 9].map(place),
+            [None, None, Some((2, 0)), Some((2, 1)), Some((3, 3)), None]
+        );
     }
 }

@@ -14,11 +14,12 @@ use crate::basics::error::Error;
 use crate::basics::settings::Partition;
 use crate::model::Model;
 pub(crate) use assignment::Assignment;
-pub(crate) use profile::Profile;
+pub(crate) use profile::{Profile, workers_from_profile};
 
 pub(crate) struct Placement {
     /// Worker `w` owns the slots from `bounds[w]` up to `bounds[w + 1]`.
     bounds: Vec<u32>,
+    workers_in_a_rank: usize,
     /// Both are empty where slots and LP numbers are the same.
     slots: Vec<u32>,
     lps: Vec<u32>,
@@ -37,12 +38,12 @@ impl Placement {
         let owners: Vec<u32> = match partition {
             Partition::Block => {
                 let bounds = (0..=parts).map(|part| (part * lps).div_ceil(parts) as u32).collect();
-                return Ok(Self { bounds, slots: Vec::new(), lps: Vec::new() });
+                return Ok(Self { bounds, workers_in_a_rank: workers, slots: Vec::new(), lps: Vec::new() });
             }
             Partition::RoundRobin => {
                 (0..lps).map(|lp| (lp % ranks * workers + lp / ranks % workers) as u32).collect()
             }
-            Partition::Profile(path) => profile::workers_from_profile(path, lps, ranks, workers)?,
+            Partition::Profile(path) => workers_from_profile(path, lps, ranks, workers)?,
             Partition::Model => {
                 let owner = |lp: usize| match model.part(lp, parts) {
                     part if part < parts => Ok(part as u32),
@@ -54,27 +55,47 @@ impl Placement {
                 (0..lps).map(owner).collect::<Result<_, _>>()?
             }
         };
-        Ok(Self::from_owners(&owners, parts))
+        Ok(Self::from_owners(&owners, ranks, workers))
     }
 
-    fn from_owners(owners: &[u32], parts: usize) -> Self {
+    /// `owners` has each LP's worker.
+    pub fn from_owners(owners: &[u32], ranks: usize, workers_in_a_rank: usize) -> Self {
+        let parts = ranks * workers_in_a_rank;
         let mut lps: Vec<u32> = (0..owners.len() as u32).collect();
         lps.sort_by_key(|&lp| owners[lp as usize]);
         let bounds = (0..=parts as u32)
             .map(|part| lps.partition_point(|&lp| owners[lp as usize] < part) as u32)
             .collect();
         if owners.is_sorted() {
-            return Self { bounds, slots: Vec::new(), lps: Vec::new() };
+            return Self { bounds, workers_in_a_rank, slots: Vec::new(), lps: Vec::new() };
         }
         let mut slots = vec![0; lps.len()];
         for (slot, &lp) in lps.iter().enumerate() {
             slots[lp as usize] = slot as u32;
         }
-        Self { bounds, slots, lps }
+        Self { bounds, workers_in_a_rank, slots, lps }
     }
 
     pub fn workers(&self) -> usize {
         self.bounds.len() - 1
+    }
+
+    pub fn workers_in_a_rank(&self) -> usize {
+        self.workers_in_a_rank
+    }
+
+    pub fn workers_of(&self, rank: usize) -> Range<usize> {
+        rank * self.workers_in_a_rank..(rank + 1) * self.workers_in_a_rank
+    }
+
+    pub fn slots_of_rank(&self, rank: usize) -> Range<u32> {
+        let workers = self.workers_of(rank);
+        self.bounds[workers.start]..self.bounds[workers.end]
+    }
+
+    #[inline]
+    pub fn rank(&self, slot: u32) -> usize {
+        self.worker(slot) / self.workers_in_a_rank
     }
 
     /// Whether slots differ from LP numbers.
@@ -103,7 +124,7 @@ impl Placement {
 
     /// Puts values that are in slot order into LP order.
     pub fn unshuffle<T>(&self, by_slot: Vec<T>) -> Vec<T> {
-        if self.slots.is_empty() {
+        if self.slots.is_empty() || by_slot.is_empty() {
             return by_slot;
         }
         let mut by_slot: Vec<Option<T>> = by_slot.into_iter().map(Some).collect();

@@ -59,7 +59,7 @@ impl Profile {
 }
 
 /// Each LP's worker, numbered rank by rank.
-pub(super) fn workers_from_profile(
+pub(crate) fn workers_from_profile(
     path: &Path,
     lps: usize,
     ranks: usize,

@@ -1,5 +1,7 @@
 //! How long the surveyed events would have taken under another assignment.
 
+use serde::{Deserialize, Serialize};
+
 use crate::policy::partition::Assignment;
 use crate::policy::survey::{Hop, Survey};
 
@@ -51,19 +53,16 @@ pub(super) struct Evidence<'a> {
 }
 
 impl Evidence<'_> {
-    fn hops(&self) -> impl Iterator<Item = &Hop> {
-        self.surveys.iter().flat_map(|survey| &survey.hops)
-    }
-
     /// How many of the surveyed sends cross workers, and the lookahead.
     pub fn lookahead(&self, assignment: &Assignment) -> (usize, f64) {
-        let crosses = |hop: &&Hop| assignment.worker(hop.from) != assignment.worker(hop.to);
-        let (crossings, mut lookahead) = least_delay(self.hops().filter(crosses));
-        if crossings < FEW_HOPS {
-            lookahead = lookahead.min(least_delay(self.hops().filter(|hop| hop.delay > 0.0)).1);
-        }
-        let seen = self.short_hops.iter().filter(crosses).map(|hop| LOOKAHEAD_MARGIN * hop.delay);
-        (crossings, self.declared.unwrap_or_else(|| seen.fold(lookahead, f64::min)))
+        let crosses = |hop: &Hop| assignment.worker(hop.from) != assignment.worker(hop.to);
+        let mut delays = Delays::default();
+        self.surveys.iter().for_each(|survey| delays.merge(Delays::of(survey, crosses)));
+        let seen = self.short_hops.iter().filter(|hop| crosses(hop)).map(|hop| LOOKAHEAD_MARGIN * hop.delay);
+        (
+            delays.crossing.count,
+            self.declared.unwrap_or_else(|| seen.fold(delays.least().unwrap_or(f64::INFINITY), f64::min)),
+        )
     }
 
     pub fn forecast(&self, assignment: &Assignment) -> Forecast {
@@ -97,21 +96,70 @@ impl Evidence<'_> {
     }
 }
 
-/// How many sends there are, and a delay that later ones are unlikely to be below. The further
-/// apart the shortest are, the more room there is for a shorter one. Where there is no least delay,
-/// this gives 0 in all but one case in 128.
-fn least_delay<'a>(hops: impl Iterator<Item = &'a Hop>) -> (usize, f64) {
-    let (mut count, mut shortest) = (0, [f64::INFINITY; FEW_HOPS]);
-    for hop in hops {
-        count += 1;
-        if hop.delay < shortest[FEW_HOPS - 1] {
-            shortest[FEW_HOPS - 1] = hop.delay;
-            shortest.sort_unstable_by(f64::total_cmp);
+/// How many sends there were, and the shortest.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Shortest {
+    count: usize,
+    delays: [f64; FEW_HOPS],
+}
+
+impl Default for Shortest {
+    fn default() -> Self {
+        Self { count: 0, delays: [f64::INFINITY; FEW_HOPS] }
+    }
+}
+
+impl Shortest {
+    fn add(&mut self, count: usize, delays: &[f64]) {
+        self.count += count;
+        for &delay in delays {
+            if delay < self.delays[FEW_HOPS - 1] {
+                self.delays[FEW_HOPS - 1] = delay;
+                self.delays.sort_unstable_by(f64::total_cmp);
+            }
         }
     }
-    let is_constant = shortest[1] <= shortest[0] * (1.0 + 1e-6);
-    let spread = if is_constant { 0.0 } else { shortest[count.min(FEW_HOPS) - 1] - shortest[0] };
-    (count, (LOOKAHEAD_MARGIN * shortest[0] - spread).max(0.0))
+
+    /// A delay that later ones are unlikely to be below. The further apart the shortest are, the more room
+    /// there is for a shorter one. Where there is no least delay, this gives 0 in all but one case in 128.
+    fn least(&self) -> f64 {
+        let Self { count, delays } = *self;
+        let is_constant = delays[1] <= delays[0] * (1.0 + 1e-6);
+        let spread = if is_constant { 0.0 } else { delays[count.min(FEW_HOPS) - 1] - delays[0] };
+        (LOOKAHEAD_MARGIN * delays[0] - spread).max(0.0)
+    }
+}
+
+/// What surveys show of the lookahead.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Delays {
+    events: usize,
+    /// The sends between workers, and all that took any time.
+    crossing: Shortest,
+    any: Shortest,
+}
+
+impl Delays {
+    pub fn of(survey: &Survey, crosses: impl Fn(&Hop) -> bool) -> Self {
+        let mut delays = Self { events: survey.steps.len(), ..Self::default() };
+        survey.hops.iter().filter(|hop| crosses(hop)).for_each(|hop| delays.crossing.add(1, &[hop.delay]));
+        if delays.crossing.count < FEW_HOPS {
+            survey.hops.iter().filter(|hop| hop.delay > 0.0).for_each(|hop| delays.any.add(1, &[hop.delay]));
+        }
+        delays
+    }
+
+    pub fn merge(&mut self, other: Self) {
+        self.events += other.events;
+        self.crossing.add(other.crossing.count, &other.crossing.delays);
+        self.any.add(other.any.count, &other.any.delays);
+    }
+
+    /// `None` if no event was seen.
+    pub fn least(&self) -> Option<f64> {
+        let bound = if self.crossing.count < FEW_HOPS { self.any.least() } else { f64::INFINITY };
+        (self.events > 0).then(|| self.crossing.least().min(bound))
+    }
 }
 
 /// The share of Time Warp's time that goes into events of `event_ns`, at a typical rate of rollbacks.

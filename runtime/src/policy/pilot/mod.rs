@@ -3,6 +3,7 @@
 
 mod chooser;
 mod forecast;
+mod navigator;
 mod planner;
 mod reasons;
 #[cfg(all(test, not(loom)))]
@@ -14,8 +15,15 @@ use crate::model::conduct::Way;
 use crate::policy::partition::Assignment;
 use crate::policy::survey::{Hop, Survey};
 use chooser::{Bid, COARSE_NS, Chooser};
-pub(crate) use forecast::{LOOKAHEAD_MARGIN, Prices};
+pub(crate) use forecast::{Delays, LOOKAHEAD_MARGIN, Prices};
+pub(crate) use navigator::{Heading, Helm, Navigator, Passage};
 use planner::Planner;
+
+/// A copy is taken, or Time Warp begun, only while the run holds less than this share of its limit.
+pub(crate) const ROOMY: f64 = 0.42;
+
+/// Above this share, the copy goes.
+pub(crate) const TIGHT: f64 = 0.92;
 
 /// The share of the run that goes into studying surveys, and what the first ones may take.
 const STUDY_SHARE: f64 = 0.007;

@@ -75,10 +75,6 @@ impl PowerPolicy {
     }
 }
 
-pub(super) fn is_wanted(settings: &Settings) -> bool {
-    settings.governor.is_some() || settings.power_cap.is_some()
-}
-
 /// Refuses a cap below `lowest_watts`. The figure is rounded up, so that it is itself a valid cap.
 pub(super) fn require_reachable(cap: f64, lowest_watts: f64, what_draws: &str) -> Result<(), Error> {
     let lowest = (lowest_watts * 100.0).ceil() / 100.0;

@@ -1,7 +1,7 @@
 //! Frequencies and energy on the testbed's clock.
 
 use super::chip::Chip;
-use super::decision::{PowerPolicy, is_wanted, require_reachable};
+use super::decision::{PowerPolicy, require_reachable};
 use crate::basics::error::Error;
 use crate::basics::settings::Settings;
 use crate::basics::stats::{Activity, Stats};
@@ -20,7 +20,7 @@ pub(crate) struct ModelledPower {
 impl ModelledPower {
     /// `None` for a run without a power option.
     pub fn new(settings: &Settings, is_controller: Vec<bool>) -> Result<Option<Self>, Error> {
-        if !is_wanted(settings) {
+        if !settings.has_power_option() {
             return Ok(None);
         }
         let chip = if settings.power_cap.is_some() { Chip::xeon() } else { Chip::phenom() };

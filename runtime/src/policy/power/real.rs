@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::decision::{PowerPolicy, is_wanted, require_reachable};
+use super::decision::{PowerPolicy, require_reachable};
 use super::linux::{Frequencies, Machine, Meter};
 use crate::basics::error::Error;
 use crate::basics::settings::Settings;
@@ -39,7 +39,7 @@ impl RealPower {
         cpus: &[usize],
         is_controller: Vec<bool>,
     ) -> Result<Option<Self>, Error> {
-        if !is_wanted(settings) {
+        if !settings.has_power_option() {
             return Ok(None);
         }
         let option = if settings.power_cap.is_some() { "power-cap" } else { "governor" };

@@ -7,12 +7,7 @@ use crate::basics::error::Error;
 use crate::engine::cut::{Cut, Shard};
 use crate::machine::task::discard;
 use crate::model::Model;
-
-/// A copy is taken, or Time Warp begun, only while the run holds less than this share of its limit.
-const ROOMY: f64 = 0.42;
-
-/// Above this share, the copy goes.
-pub(super) const TIGHT: f64 = 0.92;
+use crate::policy::pilot::{ROOMY, TIGHT};
 
 /// A model that declares its lookahead needs a copy only to `stop`, and gets one only if it is small.
 const SMALL_BYTES: u64 = 32 << 20;
@@ -40,7 +35,7 @@ impl<M: Model> Director<'_, M> {
 
     pub(super) fn is_copy_fresh(&self) -> bool {
         let (now_ns, copy_ns) = (self.host.now(), self.log.copy_ns);
-        let mut life_ns = copy_ns * if self.log.conduct.wrong_guesses > 0 { WARY_LIFE } else { LIFE };
+        let mut life_ns = copy_ns * if self.log.books.conduct.wrong_guesses > 0 { WARY_LIFE } else { LIFE };
         if self.plan.settings.until == f64::INFINITY {
             // Such a run is likely to end by `stop`, and so to go back once. This costs the least in all.
             life_ns = life_ns.min(((2.0 * copy_ns as f64 * now_ns as f64).sqrt() as u64).max(4 * copy_ns));

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use crate::basics::settings::Settings;
 use crate::basics::stats::Stats;
 use crate::engine::cut::Mark;
-use crate::engine::windows::{Chair, Seat, Spoiler};
-use crate::engine::worker::Remains;
+use crate::engine::executor::books::Books;
+use crate::engine::windows::{Chair, Seat};
 use crate::machine::affinity::ThreadId;
 use crate::machine::affinity::run_delay_ns;
 use crate::model::Model;
-use crate::model::conduct::{Conduct, Way};
+use crate::model::conduct::Conduct;
 use crate::model::insight::WorkerInsight;
 use crate::policy::partition::Assignment;
 use crate::policy::pilot::{Course, Guide, Limits, Order, Review, Situation, Throughput};
@@ -22,13 +22,7 @@ const THREADS_READ: usize = 16;
 const STUDY_NS_PER_EVENT: f64 = 100.0;
 
 pub(super) struct Logbook {
-    pub stats: Stats,
-    pub conduct: Conduct,
-    /// Events that ran and were lost.
-    pub undone: u64,
-    /// `None` unless the run is recorded. Their `grain_ns` is a sum until the end.
-    workers: Option<Vec<WorkerInsight>>,
-    most_spans: usize,
+    pub books: Books,
     until: f64,
     /// The events of earlier sittings.
     earlier: u64,
@@ -54,13 +48,8 @@ pub(super) struct Logbook {
 
 impl Logbook {
     pub fn new(settings: &Settings, limits: Arc<Limits>) -> Self {
-        let cores = settings.cores();
         Self {
-            stats: Stats::default(),
-            conduct: Conduct::default(),
-            undone: 0,
-            workers: settings.recording.is_on().then(|| vec![WorkerInsight::default(); cores]),
-            most_spans: settings.recording.spans.div_ceil(cores),
+            books: Books::new(settings, settings.cores()),
             until: settings.until,
             earlier: 0,
             limits,
@@ -106,28 +95,8 @@ impl Logbook {
         self.density.map(|density| density / workers as f64)
     }
 
-    pub fn span_room(&self, worker: usize) -> usize {
-        // The trace is of the run's start, so it ends for all once it is full for one.
-        let is_open = |workers: &&Vec<WorkerInsight>| !workers.iter().any(|worker| worker.truncated);
-        self.workers
-            .as_ref()
-            .filter(is_open)
-            .map_or(0, |workers| self.most_spans - workers[worker].spans.len())
-    }
-
-    pub fn count_way_back(&mut self, cause: Spoiler) {
-        self.conduct.wrong_guesses += u64::from(cause == Spoiler::WrongGuess);
-        self.stats.rollbacks += u64::from(cause == Spoiler::WrongGuess);
-    }
-
-    pub fn count_windows<M: Model>(
-        &mut self,
-        seats: &[Seat<M>],
-        chair: &Chair,
-        way: Way,
-        is_replay: bool,
-        ns: u64,
-    ) {
+    /// Learns from a stint in windows that took `ns` in all.
+    pub fn time_windows<M: Model>(&mut self, seats: &[Seat<M>], chair: &Chair, ns: u64) {
         let copy_ns = seats.iter().map(|seat| seat.spent.saving as u64).max().unwrap_or(0);
         if seats[0].copy.is_some() {
             self.copy_ns = copy_ns.max(1);
@@ -135,54 +104,6 @@ impl Logbook {
         // The least, since the first stint and a disturbed one take much longer.
         let stint_ns = (ns.saturating_sub(copy_ns) as f64 - chair.whole.ns).max(0.0);
         self.stint_ns = if self.course.is_some() { stint_ns.min(1.5 * self.stint_ns + 5e4) } else { 0.0 };
-        if way == Way::Windows {
-            self.conduct.windows += chair.windows;
-            self.conduct.lookahead = Some(chair.lookahead);
-        }
-        self.stats.gvt_rounds += if way == Way::Alone { 0 } else { chair.windows };
-        for (index, seat) in seats.iter().enumerate() {
-            let (mut spent, events) = (seat.spent, if is_replay { 0 } else { seat.events });
-            if is_replay {
-                spent.undoing = std::mem::take(&mut spent.handlers);
-            }
-            self.conduct.spent.add(&spent);
-            self.stats.coasted += seat.events - events;
-            self.stats.abandoned += u64::from(seat.has_abandoned);
-            self.stats.worker_messages += seat.messages;
-            let stats = Stats { committed: events, executed: events, ..Stats::default() };
-            let (idle_ns, grain_ns) = (spent.waiting as u64, spent.handlers / events.max(1) as f64);
-            self.record(
-                index,
-                WorkerInsight {
-                    stats,
-                    idle_ns,
-                    grain_ns,
-                    spans: seat.spans.clone(),
-                    ..WorkerInsight::default()
-                },
-            );
-        }
-    }
-
-    pub fn count_time_warp<M: Model>(&mut self, index: usize, worker: Remains<M>) {
-        let gvt_rounds = self.stats.gvt_rounds + if index == 0 { worker.stats.gvt_rounds } else { 0 };
-        self.stats.add(&worker.stats);
-        self.stats.gvt_rounds = gvt_rounds;
-        self.undone += worker.stats.executed - worker.stats.committed;
-        self.conduct.spent.add(&worker.spent);
-        worker.insight.into_iter().for_each(|insight| self.record(index, insight));
-    }
-
-    fn record(&mut self, index: usize, mut more: WorkerInsight) {
-        let Some(worker) = self.workers.as_mut().map(|workers| &mut workers[index]) else { return };
-        worker.stats.add(&more.stats);
-        worker.idle_ns += more.idle_ns;
-        worker.grain_ns += more.grain_ns * more.stats.executed as f64;
-        worker.rollback_lengths.resize(worker.rollback_lengths.len().max(more.rollback_lengths.len()), 0);
-        worker.rollback_lengths.iter_mut().zip(more.rollback_lengths).for_each(|(all, count)| *all += count);
-        worker.culprits.append(&mut more.culprits);
-        worker.spans.append(&mut more.spans);
-        worker.truncated |= more.truncated || (self.most_spans > 0 && worker.spans.len() >= self.most_spans);
     }
 
     /// Books the time since the last order ended to `order`, and returns what got done in it.
@@ -191,8 +112,9 @@ impl Logbook {
         let ns = now_ns - std::mem::replace(&mut self.closed_ns, now_ns);
         let before = std::mem::replace(&mut self.mark, mark);
         let events = mark.committed as f64 - before.committed as f64;
-        self.conduct.add(course.way, course.workers, ns, events as i64);
-        self.conduct.switches += u64::from(self.course.replace(course).is_some_and(|last| last != course));
+        self.books.conduct.add(course.way, course.workers, ns, events as i64);
+        self.books.conduct.switches +=
+            u64::from(self.course.replace(course).is_some_and(|last| last != course));
         if course.workers > 1
             && self.assignment.as_ref().is_none_or(|last| !Arc::ptr_eq(last, &order.assignment))
         {
@@ -201,7 +123,7 @@ impl Logbook {
                 .assignment
                 .replace(order.assignment.clone())
                 .filter(|last| last.workers() == course.workers);
-            self.conduct.moved_lps += last.unwrap_or_else(first).distance(&order.assignment) as u64;
+            self.books.conduct.moved_lps += last.unwrap_or_else(first).distance(&order.assignment) as u64;
         }
         let density = events / (mark.time - before.time);
         self.density = Some(density).filter(|density| density.is_finite() && *density > 0.0).or(self.density);
@@ -245,22 +167,16 @@ impl Logbook {
     }
 
     pub fn close(
-        self,
+        mut self,
         guide: &dyn Guide,
         committed: u64,
         assignment: &Assignment,
     ) -> (Stats, Conduct, Vec<WorkerInsight>) {
         let committed = self.since_start(committed);
-        let (mut conduct, mut workers) = (self.conduct, self.workers.unwrap_or_default());
+        let conduct = &mut self.books.conduct;
         conduct.why = guide.explain(conduct.main_way());
         conduct.sequential_ns = guide.sequential_event_ns() * committed as f64;
         let sizes = self.assignment.as_deref().unwrap_or(assignment).sizes();
-        let used = workers.iter().rposition(|worker| worker.stats.executed > 0).map_or(0, |last| last + 1);
-        workers.truncate(used.max(sizes.len()));
-        let is_truncated = workers.iter().any(|worker| worker.truncated);
-        workers.iter_mut().for_each(|worker| worker.truncated = is_truncated);
-        workers.iter_mut().zip(sizes).for_each(|(worker, lps)| worker.lps = lps);
-        workers.iter_mut().for_each(|worker| worker.grain_ns /= worker.stats.executed.max(1) as f64);
-        (Stats { committed, executed: committed + self.undone, ..self.stats }, conduct, workers)
+        self.books.close(committed, sizes)
     }
 }

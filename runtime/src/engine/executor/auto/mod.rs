@@ -11,11 +11,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use super::host::Host;
+use super::host::{Host, as_director};
 use super::modelled_host::ModelledHost;
 use super::pool::Pool;
+use super::seating::Seating;
 use super::testbed::interrupt_costs;
-use super::threads::{Seating, open_interrupts};
 use crate::basics::error::Error;
 use crate::basics::event::Key;
 use crate::basics::settings::Executor;
@@ -25,9 +25,6 @@ use crate::engine::observer::Observer;
 use crate::engine::plan::Plan;
 use crate::engine::sitting::{Effort, Sitting};
 use crate::engine::snapshot::Snapshot;
-use crate::machine::affinity::allowed_cpus;
-use crate::machine::interrupt::Source;
-use crate::machine::task::{Enlistment, describe_panic};
 use crate::model::Model;
 use crate::model::conduct::Way;
 use crate::policy::calibration::Calibration;
@@ -67,13 +64,7 @@ pub(crate) fn run_with<M: Model>(
     observer: Observer,
     guide: impl FnOnce(Arc<Limits>) -> Box<dyn Guide> + Send,
 ) -> Result<Sitting<M>, Error> {
-    // The caller's own stack may be too small for copying and dropping states.
-    let builder = std::thread::Builder::new().name("director".into()).stack_size(plan.engine_stack());
-    std::thread::scope(|scope| {
-        let started = builder.spawn_scoped(scope, || direct(plan, observer, guide));
-        let director = started.map_err(|cause| Error::System(format!("cannot start a thread: {cause}")))?;
-        director.join().map_err(describe_panic)?
-    })
+    as_director(plan.engine_stack(), || direct(plan, observer, guide))
 }
 
 fn direct<M: Model>(
@@ -81,23 +72,17 @@ fn direct<M: Model>(
     observer: Observer,
     guide: impl FnOnce(Arc<Limits>) -> Box<dyn Guide>,
 ) -> Result<Sitting<M>, Error> {
-    let _enlistment = Enlistment::new()?;
-    let (cores, stacks) = (plan.settings.cores(), (plan.settings.stack_size, plan.engine_stack()));
-    let (mut host, interrupt_costs, is_crowded, backend): (Box<dyn Host>, _, _, _) =
-        match &plan.settings.executor {
-            Executor::Testbed(testbed) => (
-                Box::new(ModelledHost::new((**testbed).clone(), stacks)),
-                interrupt_costs::<M>(testbed),
-                false,
-                None,
-            ),
-            _ => {
-                let (source, seating) = (open_interrupts(&plan)?, Seating::among(allowed_cpus(), cores));
-                let backend = source.as_ref().map(Source::backend);
-                let costs = backend.map(Calibration::load).transpose()?;
-                (Box::new(Pool::new(cores, &seating, source, stacks)?), costs, seating.is_crowded, backend)
-            }
-        };
+    let (cores, mut seating) = (plan.settings.cores(), Seating::default());
+    let (mut host, interrupt_costs, backend): (Box<dyn Host>, _, _) = match &plan.settings.executor {
+        Executor::Testbed(testbed) => {
+            (Box::new(ModelledHost::new(&plan, testbed)), interrupt_costs::<M>(testbed), None)
+        }
+        _ => {
+            seating = Seating::alone(&plan.settings);
+            let (pool, costs, backend) = Pool::open(&plan, &seating)?;
+            (Box::new(pool), costs, backend)
+        }
+    };
     let limits = Arc::new(limits(&plan, &*host)?);
     let mut director = Director {
         memory: plan.parallel_memory(1, cores, plan.rules.lps),
@@ -108,7 +93,7 @@ fn direct<M: Model>(
         limits,
         host: &mut *host,
         interrupt_costs,
-        is_crowded,
+        is_crowded: seating.is_crowded,
         observer,
         fallback: None,
         shown: Key::FIRST,
@@ -116,8 +101,8 @@ fn direct<M: Model>(
         has_leaked: false,
         is_scattered: true,
     };
-    director.log.stats.backend = backend;
-    director.log.conduct.chose_workers = !director.limits.is_count_given;
+    director.log.books.stats.backend = backend;
+    director.log.books.conduct.chose_workers = !director.limits.is_count_given;
     director.initialise()?.into_iter().try_for_each(|line| director.observer.emit(&line))?;
     director.run()
 }
@@ -162,9 +147,9 @@ impl<M: Model> Director<'_, M> {
                 if order.way == Way::TimeWarp { self.run_time_warp(order) } else { self.run_windows(order) }?;
         };
         self.fallback = None;
-        self.log.stats.wall_seconds = start.elapsed().as_secs_f64();
-        self.log.stats.modelled_seconds = self.plan.is_modelled().then(|| self.host.now() as f64 / 1e9);
-        self.log.stats.peak_memory_bytes = self.memory.peak();
+        self.log.books.stats.wall_seconds = start.elapsed().as_secs_f64();
+        self.log.books.stats.modelled_seconds = self.plan.is_modelled().then(|| self.host.now() as f64 / 1e9);
+        self.log.books.stats.peak_memory_bytes = self.memory.peak();
         let (mark, save_ns) = (self.cut.mark, self.log.save_ns);
         let (stats, conduct, workers) = self.log.close(&*self.guide, mark.committed, &self.cut.assignment);
         let effort = Effort::new(stats, conduct, &mut self.observer, workers, save_ns);
@@ -204,7 +189,7 @@ impl<M: Model> Director<'_, M> {
             (std::mem::take(&mut self.observer), self.log.since_start(self.cut.mark.committed));
         (self.observer.interrupt, self.observer.is_patient) =
             (observer.interrupt.clone(), observer.is_patient.clone());
-        observer.earlier = (committed, committed + self.log.undone);
+        observer.earlier = (committed, committed + self.log.books.undone);
         observer
     }
 }

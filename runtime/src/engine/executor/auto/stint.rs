@@ -3,19 +3,17 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Director;
-use super::fallback::{Fallback, TIGHT};
+use super::fallback::Fallback;
 use crate::basics::error::Error;
 use crate::basics::event::Key;
 use crate::engine::cut::Cut;
-use crate::engine::executor::host::Task;
 use crate::engine::executor::threads::WATCHDOG_PERIOD;
 use crate::engine::observer::Observer;
 use crate::engine::windows::{Doubt, Ending, Seat, Spoiler, Stint, Terms};
-use crate::engine::worker::{Platform, Signals};
 use crate::model::Model;
 use crate::model::conduct::Way;
 use crate::model::statistics::Accounts;
-use crate::policy::pilot::{Order, Review, Throughput};
+use crate::policy::pilot::{Order, Review, TIGHT, Throughput};
 use crate::policy::survey::{Hop, Survey};
 
 /// Output, progress and Ctrl-C wait at most this long for the workers to meet, unless one event is longer.
@@ -24,16 +22,6 @@ const REPLAY_ROUND_NS: u64 = 10_000_000;
 
 /// After an interrupt, or a `stop` or fault on another worker, a handler gets at least this long to return.
 const PATIENCE_NS: u64 = 1_000_000_000;
-
-impl<M: Model> Task for Stint<M> {
-    fn perform(&self, platform: &mut impl Platform) {
-        self.drive(platform);
-    }
-
-    fn abort(&self, error: Error, signals: &mut impl Signals) {
-        Stint::abort(self, error, signals);
-    }
-}
 
 struct Stretch {
     ending: Ending,
@@ -83,7 +71,7 @@ impl<M: Model> Director<'_, M> {
                 Ending::Spoilt { goal, cause } => (goal, cause),
             };
             let lost = self.cut.mark.committed;
-            self.log.count_way_back(cause);
+            self.log.books.count_way_back(cause);
             self.go_back()?;
             let replay = if std::mem::take(&mut may_use_windows) && cause != Spoiler::Stuck {
                 Order { lookahead, survey: None, ..order.clone() }
@@ -91,7 +79,7 @@ impl<M: Model> Director<'_, M> {
                 self.base_order(order)
             };
             ending = self.run_stint(&replay, Some(goal))?.ending;
-            self.log.undone += lost.saturating_sub(self.cut.mark.committed);
+            self.log.books.undone += lost.saturating_sub(self.cut.mark.committed);
         }
     }
 
@@ -132,7 +120,7 @@ impl<M: Model> Director<'_, M> {
                 _ => f64::INFINITY,
             },
         };
-        let seat = |(worker, shard)| Seat::new(shard, buffers.next(), self.log.span_room(worker));
+        let seat = |(worker, shard)| Seat::new(shard, buffers.next(), self.log.books.span_room(worker));
         let seats = self.cut.shards.drain(..).enumerate().map(seat).collect();
         let (observer, assignment, start_ns) =
             (self.lend_observer(), order.assignment.clone(), self.host.now());
@@ -146,7 +134,8 @@ impl<M: Model> Director<'_, M> {
         let accounts = if takes_copy { self.cut.accounts.clone() } else { Accounts::default() };
         let (mut copy, mut surveys) =
             (Cut { assignment, shards: Vec::new(), mark: self.cut.mark, accounts }, Vec::new());
-        self.log.count_windows(&seats, &chair, order.way, goal.is_some(), self.host.now() - start_ns);
+        self.log.time_windows(&seats, &chair, self.host.now() - start_ns);
+        self.log.books.count_windows(&seats, &chair, order.way, goal.is_some());
         let loads = seats.iter().map(|seat| seat.spent.handlers).collect();
         for seat in seats {
             self.cut.shards.push(seat.shard);
@@ -159,7 +148,7 @@ impl<M: Model> Director<'_, M> {
         }
         self.cut.mark.time = self.cut.mark.time.max(chair.reached.time());
         if takes_copy {
-            self.log.stats.checkpoints += self.limits.lps as u64;
+            self.log.books.stats.checkpoints += self.limits.lps as u64;
             self.fallback = Some(Fallback { cut: copy, taken_ns: start_ns, lookahead: terms.lookahead });
         }
         (self.shown, self.observer) = (chair.committed(), std::mem::take(&mut chair.observer));

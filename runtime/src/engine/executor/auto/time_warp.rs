@@ -5,62 +5,17 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Director;
 use crate::basics::error::Error;
-use crate::basics::sync::{Mutex, lock};
-use crate::engine::cut::{Mark, Shard};
-use crate::engine::executor::host::Task;
+use crate::basics::sync::lock;
+use crate::engine::cut::Mark;
+use crate::engine::executor::speculation::{Speculation, less_logging, progress};
 use crate::engine::executor::team::{Team, draw_up};
 use crate::engine::executor::threads::WATCHDOG_PERIOD;
-use crate::engine::flight::Core;
 use crate::engine::gvt::End;
 use crate::engine::plan::Plan;
-use crate::engine::worker::{Layout, Platform, Rank, Remains, Signals, Style, Worker};
-use crate::machine::task::Fibers;
+use crate::engine::worker::{Layout, Rank, Remains, Style};
 use crate::model::Model;
 use crate::model::conduct::Way;
 use crate::policy::pilot::{Order, Review, Throughput};
-
-struct Speculation<M: Model> {
-    team: Team<M>,
-    shards: Vec<Mutex<Shard<M>>>,
-    /// See [`Worker::take_over`].
-    time: f64,
-    rate: Option<f64>,
-    /// As for [`Terms`](crate::engine::windows::Terms).
-    rehomes: bool,
-}
-
-impl<M: Model> Task for Speculation<M> {
-    fn perform(&self, platform: &mut impl Platform) {
-        let mut shard = std::mem::take(&mut *lock(&self.shards[platform.core()]));
-        if self.rehomes {
-            shard.cores.iter_mut().for_each(Core::replace_by_clone);
-        }
-        self.team.take_over(platform.core(), shard, self.time, self.rate);
-        self.team.drive(platform);
-        platform.set_ticks(0);
-        self.team.rank.memory.settle();
-    }
-
-    fn abort(&self, error: Error, signals: &mut impl Signals) {
-        self.team.rank.abort(error, signals);
-    }
-}
-
-/// What the workers have run and not undone.
-fn progress<E: Send>(rank: &Rank<E>, now_ns: u64) -> Throughput {
-    let mut done = Throughput { ns: now_ns as f64, ..Throughput::default() };
-    for activity in (0..rank.layout.cores).map(|core| rank.activity(core)) {
-        done.events += activity.executed as f64 - activity.undone as f64;
-        done.useful_ns += activity.executed_ns as f64 - activity.undone_ns as f64;
-    }
-    done
-}
-
-/// Takes out of the events' time what was logging.
-fn less_logging<M: Model>(done: Throughput, is_modelled: bool) -> Throughput {
-    let logging_ns = if is_modelled { 0.0 } else { Worker::<M>::logging_ns(done.events, done.useful_ns) };
-    Throughput { useful_ns: done.useful_ns - logging_ns, ..done }
-}
 
 /// One order's part of a stint.
 struct Leg {
@@ -132,7 +87,7 @@ impl<M: Model> Director<'_, M> {
         })?;
         let steady = progress(&speculation.team.rank, self.host.now()).since(&leg.baseline);
         let steady = less_logging::<M>(steady, is_modelled);
-        let end = self.come_to_cut(speculation.team)?;
+        let end = self.come_to_cut(speculation)?;
         Ok(match next {
             Some(next) => {
                 self.log.close_leg(&order, self.cut.mark, self.host.now());
@@ -148,33 +103,26 @@ impl<M: Model> Director<'_, M> {
     fn speculation(&mut self, order: &Order) -> Speculation<M> {
         let (workers, mut plan) = (order.assignment.workers(), Plan::clone(&self.plan));
         plan.settings.recording.spans =
-            workers * (0..workers).map(|worker| self.log.span_room(worker)).min().unwrap_or(0);
-        let blueprint = draw_up(plan, order.assignment.placement(), self.interrupt_costs, self.is_crowded);
+            workers * (0..workers).map(|worker| self.log.books.span_room(worker)).min().unwrap_or(0);
+        let blueprint =
+            draw_up(plan, order.assignment.placement().into(), self.interrupt_costs, self.is_crowded);
         let layout = Layout { style: Style::Solo, cores: workers, workers };
         let rank = Rank::new(layout, Arc::clone(&self.memory), self.lend_observer(), None);
-        Speculation {
-            team: Team::with_rank(blueprint, rank),
-            shards: self.cut.shards.drain(..).map(Mutex::new).collect(),
-            time: self.cut.mark.time,
-            rate: self.log.rate(workers),
-            rehomes: self.wants_rehoming(),
-        }
+        let (team, rate) = (Team::with_rank(blueprint, rank), self.log.rate(workers));
+        let mut speculation = Speculation::new(team, self.cut.shards.drain(..), self.cut.mark.time, rate);
+        speculation.rehomes = self.wants_rehoming();
+        speculation
     }
 
-    fn come_to_cut(&mut self, mut team: Team<M>) -> Result<End, Error> {
-        let mut workers = team.take_workers()?;
-        if !workers.iter().any(Worker::has_failed) {
-            let mut fibers = Fibers::new(self.plan.settings.stack_size)?;
-            workers.iter_mut().for_each(Worker::retreat);
-            self.cut.shards = workers.iter_mut().map(|worker| worker.take_shard(&mut fibers)).collect();
-        }
-        let mut remains: Vec<Remains<M>> = workers.into_iter().map(|mut worker| worker.remains()).collect();
-        team.settle_output(&mut remains)?;
+    fn come_to_cut(&mut self, mut speculation: Speculation<M>) -> Result<End, Error> {
+        let (mut remains, team) = (speculation.come_to_cut(&mut self.cut.shards)?, speculation.team);
+        let (output, failure) = Remains::take_last_words(&mut remains);
+        lock(&team.rank.judge).settle(output, failure)?;
         self.observer = std::mem::take(&mut lock(&team.rank.judge).observer);
         let end = remains[0].end.ok_or_else(|| Error::System("internal error: a stint had no end".into()))?;
         for (index, mut worker) in remains.into_iter().enumerate() {
             worker.advance(&mut self.cut.mark, &mut self.cut.accounts);
-            self.log.count_time_warp(index, worker);
+            self.log.books.count_time_warp(index, worker);
         }
         self.shown = self.shown.max(team.rank.rounds.verdict().gvt);
         self.is_stopped = end == End::Halted;

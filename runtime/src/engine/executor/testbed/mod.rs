@@ -5,7 +5,7 @@
 
 pub(super) mod agenda;
 mod clocks;
-mod links;
+pub(super) mod links;
 pub(super) mod virtual_core;
 pub(super) mod watchdog;
 
@@ -21,7 +21,7 @@ use crate::basics::sync::{Mutex, lock};
 use crate::engine::observer::Observer;
 use crate::engine::plan::Plan;
 use crate::engine::sitting::Sitting;
-use crate::engine::worker::{Layout, Link, Platform, Rank};
+use crate::engine::worker::{Layout, Platform, Rank};
 use crate::machine::task::{Coroutine, Enlistment, Fibers};
 use crate::model::Model;
 use crate::policy::calibration::Calibration;
@@ -60,7 +60,7 @@ pub(crate) fn run<M: Model>(
     if machine.teams[0].blueprint.plan.origin.is_some() {
         remains[0][0].mail.extend(lock(&machine.links).take_mail());
     }
-    machine.teams[0].assemble(remains.into_iter().flatten().collect(), stats)
+    machine.teams[0].finale().assemble(remains.into_iter().flatten().collect(), stats)
 }
 
 /// `None` if the model cannot take interrupts.
@@ -76,35 +76,28 @@ pub(super) fn speeds(testbed: &Testbed) -> impl Iterator<Item = f64> {
 impl<'a, M: Model> VirtualMachine<'a, M> {
     fn new(plan: Plan<M>, observer: Observer, testbed: &'a Testbed) -> Result<Self, Error> {
         let (ranks, may_preempt) = (testbed.rank_count(), plan.settings.preempt != Preempt::Off);
-        let placement = place(&plan, ranks)?;
+        let placement = place(&plan)?;
         let blueprint = draw_up(plan, placement, interrupt_costs::<M>(testbed), false);
-        let agenda = Arc::new(Mutex::new(Agenda::new(speeds(testbed))));
+        let agenda = Arc::new(Mutex::new(Agenda::new(speeds(testbed), ranks)));
         // The ranks share a thread, and so cannot tell their allocations apart.
         let (plan, mut observer) = (&blueprint.plan, Some(observer));
         let (layout, memory) =
             (Layout::new(&plan.settings), plan.parallel_memory(ranks, testbed.cores, plan.rules.lps));
         let handout = Handout::new(&blueprint, 0..blueprint.placement.workers(), &memory)?.map(Arc::new);
-        let team = |(rank, endpoint)| {
-            let link = (ranks > 1).then(|| Link { rank, ranks, network: Box::new(endpoint) });
+        let team = |link| {
+            let link = (ranks > 1).then(|| (link, blueprint.placement.clone()));
             let rank = Rank::new(layout, memory.clone(), observer.take().unwrap_or_default(), link);
             let mut team = Team::with_rank(blueprint.clone(), rank);
             team.handout = handout.clone();
             team
         };
         let (links, endpoints) = links::connect(testbed, &agenda);
-        let teams = endpoints.into_iter().enumerate().map(team).collect();
+        let teams = endpoints.into_iter().map(team).collect();
         Ok(Self { testbed, agenda, teams, links, watchdog: Watchdog::new(may_preempt) })
     }
 
     fn cores_of(&self, rank: usize) -> RankCores<'_> {
-        let count = self.testbed.cores / self.teams.len();
-        let now_ns = lock(&self.agenda).now_ns;
-        RankCores {
-            agenda: &self.agenda,
-            testbed: self.testbed,
-            cores: rank * count..(rank + 1) * count,
-            now_ns,
-        }
+        RankCores::new(&self.agenda, self.testbed, rank)
     }
 
     fn run(&self, fibers: &mut Fibers) -> Result<Stats, Error> {
@@ -164,10 +157,12 @@ impl<'a, M: Model> VirtualMachine<'a, M> {
                     running -= 1;
                     self.first_failure().unwrap_or_else(|error| self.abort_all(&error));
                 }
-                Some(Actor::Network(rank)) => self.teams[rank].guard(&mut self.cores_of(rank), |signals| {
-                    self.teams[rank].rank.pump(signals);
-                    Ok(())
-                }),
+                Some(Actor::Fetch(rank) | Actor::Network(rank)) => {
+                    let team = &self.teams[rank];
+                    if lock(&self.agenda).is_fetch_due(rank, team.rank.wants_prompt_mail()) {
+                        team.fetch_mail(&mut self.cores_of(rank));
+                    }
+                }
                 Some(Actor::Control) => {
                     if let Some(frequencies) = frequencies {
                         frequencies.control(&mut lock(&self.agenda), self.each_core(Rank::activity));

@@ -26,10 +26,18 @@ const ENDLESS_US: f64 = 50_000.0;
 
 /// The cores of one rank, as seen at one moment.
 pub(crate) struct RankCores<'a> {
-    pub agenda: &'a Mutex<Agenda>,
-    pub testbed: &'a Testbed,
-    pub cores: Range<usize>,
-    pub now_ns: u64,
+    agenda: &'a Mutex<Agenda>,
+    testbed: &'a Testbed,
+    index: usize,
+    cores: Range<usize>,
+    now_ns: u64,
+}
+
+impl<'a> RankCores<'a> {
+    pub fn new(agenda: &'a Mutex<Agenda>, testbed: &'a Testbed, index: usize) -> Self {
+        let now = lock(agenda);
+        Self { agenda, testbed, index, cores: now.cores_of(index), now_ns: now.now_ns }
+    }
 }
 
 impl Signals for RankCores<'_> {
@@ -53,6 +61,21 @@ impl Signals for RankCores<'_> {
         let mut agenda = lock(self.agenda);
         self.cores.clone().for_each(|core| agenda.call(core, self.now_ns, false));
     }
+
+    fn is_gateway_busy(&mut self) -> bool {
+        let mut agenda = lock(self.agenda);
+        let is_busy = self.now_ns < agenda.turnstiles[self.index].free_ns;
+        if is_busy {
+            agenda.wake_when_free(self.index);
+        }
+        is_busy
+    }
+
+    fn leave_gateway(&mut self) {
+        let turnstile = &mut lock(self.agenda).turnstiles[self.index];
+        let cost_ns = std::mem::take(&mut turnstile.owed_ns) + (self.testbed.costs.poll * 1e3) as u64;
+        self.now_ns = (self.now_ns + cost_ns).max(turnstile.free_ns);
+    }
 }
 
 pub(crate) struct VirtualCore<'a> {
@@ -67,6 +90,8 @@ pub(crate) struct VirtualCore<'a> {
     tick_period_ns: u64,
     next_tick_ns: u64,
     next_stall_ns: u64,
+    /// The rank's count of news from the network when this core last waited.
+    news: u64,
     random: Random,
 }
 
@@ -84,6 +109,7 @@ impl<'a> VirtualCore<'a> {
             tick_period_ns,
             next_tick_ns,
             next_stall_ns,
+            news: 0,
             random,
         };
         new.plan_stall();
@@ -204,6 +230,14 @@ impl Signals for VirtualCore<'_> {
     fn wake_all(&mut self) {
         self.rank.wake_all();
     }
+
+    fn is_gateway_busy(&mut self) -> bool {
+        self.rank.is_gateway_busy()
+    }
+
+    fn leave_gateway(&mut self) {
+        self.rank.leave_gateway();
+    }
 }
 
 impl Platform for VirtualCore<'_> {
@@ -267,7 +301,9 @@ impl Platform for VirtualCore<'_> {
 
     fn wait(&mut self, has_news: impl Fn() -> bool) {
         self.sync();
-        if !has_news() {
+        // A packet may have come since the core last looked for one.
+        let news = lock(self.rank.agenda).turnstiles[self.rank.index].news;
+        if std::mem::replace(&mut self.news, news) == news && !has_news() {
             self.rest(None, Rest::Idle);
             self.doorbell(Option::take);
             self.plan_stall();
@@ -292,7 +328,6 @@ impl Platform for VirtualCore<'_> {
             }
             Work::Schedule => costs.schedule,
             Work::Message => costs.message,
-            Work::Packet => costs.packet,
             Work::Copy { bytes } => costs.copy_us(bytes),
             Work::Undo => costs.rollback,
             Work::Gvt => costs.gvt,

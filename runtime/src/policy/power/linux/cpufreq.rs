@@ -59,13 +59,13 @@ pub(super) struct CpuPolicy {
     /// All of them.
     pub related: Vec<usize>,
     pub driver: String,
-    /// `Speed` under the userspace governor, else `Ceiling`.
-    pub knob: Attribute,
+    /// What a frequency is written to, in this order. `Speed` needs the userspace governor.
+    pub knobs: &'static [Attribute],
     /// The operating points within the administrator's limits, ascending. At least two.
     pub khz: Vec<u32>,
     pub nominal_khz: u32,
     /// Undoes all that a run does.
-    pub original: Setting,
+    pub originals: Vec<Setting>,
 }
 
 impl CpuPolicy {
@@ -83,29 +83,39 @@ impl CpuPolicy {
         let (driver, governor) = (text("scaling_driver")?, text("scaling_governor")?);
         let has_userspace = text("scaling_available_governors")?.split(' ').any(|name| name == "userspace");
         // Only the drivers that bring their own "powersave" raise the frequency under it.
-        let is_active_mode = ["intel_pstate", "amd_pstate_epp"].contains(&&*driver.replace('-', "_"));
+        let is_among = |drivers: [&str; 2]| drivers.contains(&&*driver.replace('-', "_"));
+        let is_active_mode = is_among(["intel_pstate", "amd_pstate_epp"]);
         if governor == "powersave" && !has_userspace && !is_active_mode {
             return Err(format!(
                 "the powersave governor holds CPU {cpu} at its lowest frequency; run `modprobe cpufreq_userspace`"
             ));
         }
-        let (knob, changed) = match (has_userspace, governor == "userspace") {
-            (true, true) => (Attribute::Speed, Attribute::Speed),
-            (true, false) => (Attribute::Speed, Attribute::Governor),
-            (false, _) => (Attribute::Ceiling, Attribute::Ceiling),
+        let knobs: &[Attribute] = match has_userspace {
+            // Where the hardware picks the frequency, as with HWP, the speed may be only a floor.
+            true if is_among(["intel_cpufreq", "amd_pstate"]) => &[Attribute::Ceiling, Attribute::Speed],
+            true => &[Attribute::Speed],
+            false => &[Attribute::Ceiling],
         };
-        for path in [knob, changed].map(|attribute| folder.join(attribute.name())) {
+        let changed = knobs.iter().map(|&knob| match knob {
+            Attribute::Speed if governor != "userspace" => Attribute::Governor,
+            knob => knob,
+        });
+        for path in
+            knobs.iter().copied().chain(changed.clone()).map(|attribute| folder.join(attribute.name()))
+        {
             File::options().write(true).open(&path).map_err(|cause| failure("write", &path, &cause))?;
         }
         let khz = operating_points(&folder)?;
+        let original = |attribute: Attribute| Ok(Setting { cpu, attribute, value: text(attribute.name())? });
+        let originals = changed.map(original).collect::<Result<_, String>>()?;
         Ok(Self {
             cpu,
             related: text("related_cpus")?.split(' ').filter_map(|cpu| cpu.parse().ok()).collect(),
             driver,
-            knob,
+            knobs,
             nominal_khz: base_khz(&folder).unwrap_or(khz[khz.len() - 2]),
             khz,
-            original: Setting { cpu, attribute: changed, value: text(changed.name())? },
+            originals,
         })
     }
 
@@ -141,7 +151,10 @@ fn operating_points(folder: &Path) -> Result<Vec<u32>, String> {
     Ok(points)
 }
 
-/// The highest frequency without turbo, which intel_pstate tells.
+/// The highest frequency without turbo. intel_pstate tells it, and ACPI does in MHz for drivers whose range
+/// goes up to the turbo frequency.
 fn base_khz(folder: &Path) -> Option<u32> {
-    read(&folder.join("base_frequency")).ok()
+    let has_table = folder.join("scaling_available_frequencies").exists();
+    let from_acpi = || read::<u32>(&folder.with_file_name("acpi_cppc/nominal_freq")).ok()?.checked_mul(1000);
+    read(&folder.join("base_frequency")).ok().or_else(|| from_acpi().filter(|&khz| khz > 0 && !has_table))
 }

@@ -44,7 +44,7 @@ impl Frequencies {
             first.driver,
             points().min().unwrap_or(0),
             points().max().unwrap_or(0),
-            first.knob.name(),
+            Vec::from_iter(first.knobs.iter().map(|knob| knob.name())).join(" and "),
             policies.len()
         ))
     }
@@ -58,10 +58,11 @@ impl Frequencies {
         let mut journal = Journal::lock(machine)?;
         // Only under the lock are the settings sure to be the administrator's.
         let (policies, clock_of) = policies(machine, cpus)?;
-        journal.record(policies.iter().map(|policy| policy.original.clone()).collect())?;
+        journal.record(policies.iter().flat_map(|policy| policy.originals.clone()).collect())?;
         let clocks = policies.into_iter().map(|policy| Clock { policy, khz: 0 }).collect();
         let taken = Self { machine: machine.clone(), clocks, clock_of, journal: Some(journal) };
-        for Clock { policy, .. } in taken.clocks.iter().filter(|clock| clock.policy.knob == Attribute::Speed)
+        for Clock { policy, .. } in
+            taken.clocks.iter().filter(|clock| clock.policy.knobs.contains(&Attribute::Speed))
         {
             Setting { cpu: policy.cpu, attribute: Attribute::Governor, value: "userspace".into() }
                 .apply(machine)?;
@@ -89,8 +90,9 @@ impl Frequencies {
         for (Clock { policy, khz }, mhz) in self.clocks.iter_mut().zip(wanted) {
             let point = policy.point_for(mhz);
             if point != *khz {
-                Setting { cpu: policy.cpu, attribute: policy.knob, value: point.to_string() }
-                    .apply(&self.machine)?;
+                for &attribute in policy.knobs {
+                    Setting { cpu: policy.cpu, attribute, value: point.to_string() }.apply(&self.machine)?;
+                }
                 *khz = point;
             }
         }

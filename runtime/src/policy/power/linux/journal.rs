@@ -82,7 +82,8 @@ impl Journal {
 
     /// What to tell the user about a dead run's journal.
     pub fn offer(&self) -> String {
-        let cpus: Vec<String> = self.restore.iter().map(|setting| setting.cpu.to_string()).collect();
+        let mut cpus: Vec<String> = self.restore.iter().map(|setting| setting.cpu.to_string()).collect();
+        cpus.dedup();
         format!(
             "an earlier run left the frequency settings of CPU {} changed; `tickwarp doctor --restore` puts \
              them back",

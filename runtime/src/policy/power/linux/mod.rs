@@ -25,10 +25,8 @@ pub(crate) struct Machine {
 }
 
 impl Machine {
-    /// `/`, unless `TICKWARP_SYSTEM_ROOT` names another folder.
     pub fn this() -> Self {
-        let root = std::env::var_os("TICKWARP_SYSTEM_ROOT").filter(|root| !root.is_empty());
-        Self::at(root.as_ref().map_or(Path::new("/"), Path::new))
+        Self::at(&crate::machine::topology::system_root())
     }
 
     pub fn at(root: &Path) -> Self {

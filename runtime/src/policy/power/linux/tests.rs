@@ -73,6 +73,38 @@ fn without_it_the_ceiling_moves_within_the_administrators_limits() {
 }
 
 #[test]
+fn a_speed_that_is_only_a_floor_gets_a_ceiling_too() {
+    for driver in ["intel_cpufreq", "amd-pstate"] {
+        let tree = Tree::pstate(&[&[0]]);
+        tree.set(0, "scaling_driver", driver);
+        tree.set(0, "scaling_available_governors", "userspace schedutil");
+        tree.set(0, "scaling_governor", "schedutil");
+        let before = tree.settings();
+        let mut frequencies = take(&tree, &[0]).unwrap();
+        for mhz in [1200, 3000] {
+            frequencies.set(&[mhz]).unwrap();
+            let set = ["scaling_setspeed", "scaling_max_freq"].map(|name| tree.get(0, name));
+            assert_eq!(set, [format!("{mhz}000"), format!("{mhz}000")]);
+        }
+        drop(frequencies);
+        assert_eq!(tree.settings(), before);
+    }
+}
+
+#[test]
+fn the_nominal_frequency_of_amd_pstate_is_that_of_acpi() {
+    let tree = Tree::pstate(&[&[0]]);
+    tree.set(0, "scaling_driver", "amd-pstate-epp");
+    fs::remove_file(tree.file(0, "base_frequency")).unwrap();
+    let acpi = tree.root().join("sys/devices/system/cpu/cpu0/acpi_cppc");
+    fs::create_dir(&acpi).unwrap();
+    for (told, nominal) in [("2400\n", 2400), ("0\n", 3400)] {
+        fs::write(acpi.join("nominal_freq"), told).unwrap();
+        assert_eq!(ladder(&take(&tree, &[0]).unwrap()).1, nominal);
+    }
+}
+
+#[test]
 fn cores_that_share_a_policy_get_the_highest_request() {
     let tree = Tree::acpi(&[&[0, 1], &[2, 3]]);
     let mut frequencies = take(&tree, &[0, 1, 2, 3]).unwrap();

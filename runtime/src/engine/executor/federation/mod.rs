@@ -1,0 +1,281 @@
+//! The default executor across ranks. It runs by Time Warp, and in windows while those are faster.
+//!
+//! Every process takes the same steps, as rank 0 directs. LPs never move, and Time Warp is what a run
+//! begins with and falls back on, since it is right whatever the model does.
+
+mod council;
+mod optimistic;
+mod root;
+mod windowed;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use super::books::Books;
+use super::finale::Finale;
+use super::handout::Handout;
+use super::host::{Host, as_director};
+use super::modelled_host::ModelledHost;
+use super::team::{Team, draw_up, place};
+use super::testbed::interrupt_costs;
+use crate::basics::error::Error;
+use crate::basics::event::{Event, Header, Key, Message};
+use crate::basics::settings::Testbed;
+use crate::basics::stats::Stats;
+use crate::engine::cut::{Mark, Shard};
+use crate::engine::frontier::alarm;
+use crate::engine::gvt::{End, Judge};
+use crate::engine::memory::Memory;
+use crate::engine::observer::Observer;
+use crate::engine::plan::Plan;
+use crate::engine::sitting::Sitting;
+use crate::engine::worker::{Blueprint, Remains};
+use crate::model::Model;
+use crate::model::conduct::Way;
+use crate::model::statistics::Accounts;
+use crate::policy::partition::Assignment;
+use crate::policy::pilot::{Heading, Helm, Navigator, Passage};
+#[cfg(feature = "mpi")]
+pub(crate) use council::Decide;
+use council::ModelledCouncil;
+pub(crate) use council::{Council, Resolution, Tidings};
+use root::Root;
+
+/// This process's part of a run at a cut.
+struct Holding<M: Model> {
+    /// None before `init`, and after going back to it.
+    shards: Vec<Shard<M>>,
+    /// These count from the start of the sitting.
+    mark: Mark,
+    accounts: Accounts,
+}
+
+/// What became of a stint, as far as this process knows.
+#[derive(Default)]
+struct Sequel {
+    tidings: Tidings,
+    /// If the model has come to its end, or cannot go on.
+    end: Option<End>,
+    /// On rank 0: the helm has either to hear of the stint, or has said what comes next.
+    passage: Option<Passage>,
+    next: Option<Heading>,
+    was_spoilt: bool,
+    /// Once the meeting is over, the output before this has been passed on.
+    shown: Option<Key>,
+}
+
+struct Federation<'a, M: Model> {
+    blueprint: Arc<Blueprint<M>>,
+    plan: Arc<Plan<M>>,
+    host: &'a mut dyn Host,
+    council: &'a mut dyn Council<M::Event>,
+    memory: Arc<Memory>,
+    /// It has the observer, and knows how much output has been shown.
+    judge: Judge,
+    holding: Holding<M>,
+    /// What the last stint in windows could have gone back to, for its buffers.
+    spare_copies: Vec<Shard<M>>,
+    /// For each of this process's ranks, once windows have needed them.
+    assignments: Vec<Arc<Assignment>>,
+    handout: Option<Arc<Handout<M>>>,
+    has_leaked: bool,
+    books: Books,
+    /// It means something only on rank 0.
+    root: Root,
+}
+
+/// What a process leaves, the figures that belong to no worker, and the rest.
+pub(crate) type Legacy<M> = (Vec<Remains<M>>, Stats, Finale<M>);
+
+fn navigator<M: Model>(plan: &Plan<M>) -> Box<dyn Helm> {
+    let (settings, declared) =
+        (&plan.settings, Some(plan.rules.lookahead).filter(|&lookahead| lookahead > 0.0));
+    Box::new(Navigator::new(plan.rules.lps, settings.ranks() * settings.cores(), declared))
+}
+
+pub(crate) fn run_modelled<M: Model>(
+    plan: Plan<M>,
+    observer: Observer,
+    testbed: &Testbed,
+) -> Result<Sitting<M>, Error> {
+    let helm = navigator(&plan);
+    run_modelled_with(plan, observer, testbed, helm)
+}
+
+pub(crate) fn run_modelled_with<M: Model>(
+    plan: Plan<M>,
+    observer: Observer,
+    testbed: &Testbed,
+    helm: Box<dyn Helm>,
+) -> Result<Sitting<M>, Error> {
+    as_director(plan.engine_stack(), || {
+        let (mut host, placement) = (ModelledHost::new(&plan, testbed), place(&plan)?);
+        let mut council = ModelledCouncil { testbed: testbed.clone(), agenda: host.agenda.clone() };
+        let blueprint = draw_up(plan, placement, interrupt_costs::<M>(testbed), false);
+        let (remains, stats, finale) =
+            Federation::new(blueprint, observer, &mut host, &mut council, helm).run()?;
+        finale.assemble(remains, stats)
+    })
+}
+
+/// One rank's part. The caller must tell the others of an error that did not come from the council.
+#[cfg(feature = "mpi")]
+pub(crate) fn run_rank<M: Model>(
+    (plan, placement): (Plan<M>, Arc<crate::policy::partition::Placement>),
+    observer: Observer,
+    seating: super::seating::Seating,
+    council: &mut dyn Council<M::Event>,
+) -> Result<Legacy<M>, Error> {
+    as_director(plan.engine_stack(), || {
+        let ((mut pool, costs, backend), helm) =
+            (super::pool::Pool::open(&plan, &seating)?, navigator(&plan));
+        let blueprint = draw_up(plan, placement, costs, seating.is_crowded);
+        let (remains, stats, finale) =
+            Federation::new(blueprint, observer, &mut pool, council, helm).run()?;
+        Ok((remains, Stats { backend, ..stats }, finale))
+    })
+}
+
+/// The value of each rank, or the error of the one that failed first.
+fn of_all<T>(ranks: impl Iterator<Item = Result<T, Error>>) -> Result<Vec<T>, Error> {
+    let (mut values, mut errors) = (Vec::new(), Vec::new());
+    ranks.for_each(|rank| rank.map_or_else(|error| errors.push(error), |value| values.push(value)));
+    errors.sort_by_key(|error| *error == alarm());
+    errors.into_iter().reduce(Error::or_earlier).map_or(Ok(values), Err)
+}
+
+impl<M: Model> Holding<M> {
+    fn before_init(plan: &Plan<M>) -> Self {
+        Self { shards: Vec::new(), mark: Mark::default(), accounts: Accounts::new(plan.settings.warmup) }
+    }
+}
+
+impl<'a, M: Model> Federation<'a, M> {
+    fn new(
+        blueprint: Arc<Blueprint<M>>,
+        observer: Observer,
+        host: &'a mut dyn Host,
+        council: &'a mut dyn Council<M::Event>,
+        helm: Box<dyn Helm>,
+    ) -> Self {
+        let (plan, ranks) = (Arc::new(blueprint.plan.clone()), council.own_ranks());
+        let cores = ranks.len() * plan.settings.cores();
+        let lps = ranks.clone().map(|rank| blueprint.placement.slots_of_rank(rank).len()).sum();
+        Self {
+            memory: plan.parallel_memory(ranks.len(), cores, lps),
+            books: Books::new(&plan.settings, cores),
+            holding: Holding::before_init(&plan),
+            judge: Judge::new(observer),
+            blueprint,
+            plan,
+            host,
+            council,
+            spare_copies: Vec::new(),
+            assignments: Vec::new(),
+            handout: None,
+            has_leaked: false,
+            root: Root::new(helm),
+        }
+    }
+
+    fn own_workers(&self) -> Range<usize> {
+        let (ranks, cores) = (self.council.own_ranks(), self.plan.settings.cores());
+        ranks.start * cores..ranks.end * cores
+    }
+
+    fn run(mut self) -> Result<Legacy<M>, Error> {
+        let mut teams: Option<Vec<Team<M>>> = Some(self.initialise()?);
+        let mut resolution = self.confer(Sequel::default(), None)?;
+        let start = Instant::now();
+        self.host.start_clock();
+        let end = loop {
+            let directions = match resolution {
+                Resolution::Go(directions) => directions,
+                Resolution::End(end) => break end,
+            };
+            let way = directions.heading.way;
+            let sequel = match way {
+                Way::Windows => self.run_windows(directions)?,
+                _ => self.run_time_warp(directions, teams.take())?,
+            };
+            resolution = self.confer(sequel, Some(way))?;
+        };
+        let modelled_seconds = self.plan.is_modelled().then(|| self.host.now() as f64 / 1e9);
+        Ok(self.close(
+            end,
+            Stats { wall_seconds: start.elapsed().as_secs_f64(), modelled_seconds, ..Stats::default() },
+        ))
+    }
+
+    /// Meets the other ranks after a stint in this `way`, or before the first.
+    fn confer(&mut self, mut sequel: Sequel, way: Option<Way>) -> Result<Resolution, Error> {
+        self.memory.settle();
+        self.host.spend(self.council.meeting_ns());
+        let tidings = Tidings {
+            earlier: self.handout.iter().map(|handout| handout.mark.committed).collect(),
+            committed: self.holding.mark.committed,
+            time: self
+                .handout
+                .iter()
+                .fold(self.holding.mark.time, |time, handout| time.max(handout.mark.time)),
+            is_interrupted: self.judge.observer.interrupt.load(Relaxed),
+            fullness: self.memory.fullness() * if self.spare_copies.is_empty() { 1.0 } else { 0.45 },
+            has_leaked: self.has_leaked,
+            ..std::mem::take(&mut sequel.tidings)
+        };
+        let resolution = self.council.meet(tidings, &mut |mut tidings| {
+            self.judge.settle(std::mem::take(&mut tidings.output), tidings.failure.take())?;
+            let now_ns = if way.is_some() { self.host.now() } else { 0 };
+            self.root.book(&tidings, way, now_ns, (&self.plan.settings, &mut self.books.conduct))?;
+            Ok(self.root.decide(&self.plan, &tidings, &sequel))
+        });
+        self.judge.shown = sequel.shown.into_iter().fold(self.judge.shown, Key::max);
+        resolution
+    }
+
+    /// Lends the observer to the stint of the first rank. The others get only its interrupt.
+    fn lend_observer(&mut self, rank: usize) -> Observer {
+        let mut observer = Observer::default();
+        (observer.interrupt, observer.is_patient) =
+            (self.judge.observer.interrupt.clone(), self.judge.observer.is_patient.clone());
+        if rank == 0 {
+            std::mem::swap(&mut observer, &mut self.judge.observer);
+            observer.earlier = (self.root.committed, self.root.committed + self.books.undone);
+        }
+        observer
+    }
+
+    fn close(mut self, end: End, stats: Stats) -> Legacy<M> {
+        let (placement, Holding { mark, accounts, .. }) = (&self.blueprint.placement, &mut self.holding);
+        let mut own = Remains {
+            end: Some(end),
+            reached_end: mark.reached_end,
+            last_time: mark.time,
+            ..Remains::default()
+        };
+        own.accounts = std::mem::take(accounts);
+        self.spare_copies.clear();
+        for mut shard in std::mem::take(&mut self.holding.shards) {
+            let route = |Event { header, payload }: Event<M::Event>| {
+                Message::Event(Event { header: Header { to: placement.slot(header.to), ..header }, payload })
+            };
+            if self.plan.origin.is_some() {
+                own.mail.extend(shard.take_events().into_iter().map(route));
+            }
+            match own.cores.is_empty() {
+                true => own.cores = std::mem::take(&mut shard.cores),
+                false => own.cores.append(&mut shard.cores),
+            }
+        }
+        let sizes = self.own_workers().map(|worker| placement.slots_of(worker).len()).collect();
+        let mut conduct;
+        (own.stats, conduct, own.insights) = self.books.close(self.holding.mark.committed, sizes);
+        (own.spent, own.stats.peak_memory_bytes) = (conduct.spent, self.memory.peak());
+        conduct.why = self.root.helm.explain(conduct.main_way());
+        let mut finale = Finale::new(self.blueprint, self.memory, self.handout.as_deref(), self.judge);
+        finale.conduct = Some(conduct);
+        (vec![own], stats, finale)
+    }
+}
