@@ -11,6 +11,7 @@ use crate::engine::snapshot::{Origin, Snapshot};
 use crate::machine::quota;
 use crate::machine::task::{Cpu, allocator_is_installed};
 use crate::model::Model;
+use crate::model::insight::Span;
 use crate::model::{Context, Cursor, Rules};
 use crate::policy::preempt::Patience;
 
@@ -102,6 +103,8 @@ impl<M: Model> Plan<M> {
             .settings
             .max_memory
             .map_or(self.rules.memory_limit, |each| each.saturating_mul(ranks as u64));
+        // A trace is no part of the model. Its spans are gathered in lists that double, and then copied.
+        let limit = limit.saturating_add((4 * size_of::<Span>() * self.settings.recording.spans) as u64);
         Arc::new(Memory::new(limit, limit / 16 + (256 << 10) * cores as u64 + 32 * lps as u64))
     }
 

@@ -1,7 +1,9 @@
 //! Busy work, counted in instructions.
 
 use std::sync::OnceLock;
-use std::time::Instant;
+use std::time::{Duration, Instant};
+
+use nix::time::ClockId;
 
 pub(crate) use tickwarp_asm::cpu::spin;
 
@@ -29,6 +31,9 @@ pub(crate) fn rate() -> f64 {
 /// Runs `work`, and gives the µs that it took if they are `wanted`.
 #[inline]
 pub(crate) fn timed<R>(wanted: bool, work: impl FnOnce() -> R) -> (R, Option<f64>) {
-    let start = wanted.then(Instant::now);
-    (work(), start.map(|start| start.elapsed().as_secs_f64() * 1e6))
+    // The thread's own clock is slow to read, but it leaves out the time for which others had the CPU.
+    let own_time = || ClockId::CLOCK_THREAD_CPUTIME_ID.now().map_or(Duration::ZERO, Duration::from);
+    let start = wanted.then(|| (own_time(), Instant::now()));
+    let took = |(own, start): (Duration, Instant)| start.elapsed().min(own_time() - own).as_secs_f64() * 1e6;
+    (work(), start.map(took))
 }

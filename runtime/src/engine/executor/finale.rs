@@ -25,6 +25,8 @@ pub(crate) struct Finale<M: Model> {
     judge: Judge,
     /// Without its times. `None` for a run that was held to Time Warp.
     pub(super) conduct: Option<Conduct>,
+    /// Events of earlier sittings that this one ran again.
+    pub(super) repeated: u64,
 }
 
 impl<M: Model> Finale<M> {
@@ -37,7 +39,7 @@ impl<M: Model> Finale<M> {
         let earlier = handout.map(|handout| (handout.mark, handout.accounts.clone()));
         let (mark, accounts) =
             earlier.unwrap_or((Mark::default(), Accounts::new(blueprint.plan.settings.warmup)));
-        Self { blueprint, memory, mark, accounts, judge, conduct: None }
+        Self { blueprint, memory, mark, accounts, judge, conduct: None, repeated: 0 }
     }
 
     /// `remains` are in the workers' order, and `stats` holds what only the executor knows.
@@ -59,6 +61,7 @@ impl<M: Model> Finale<M> {
         let mut all = remains.into_iter().reduce(Remains::merge).unwrap_or_default();
         all.advance(&mut mark, &mut accounts);
         stats.add(&all.stats);
+        stats.committed -= self.repeated;
         let (threads, why) =
             (settings.ranks() * settings.cores(), settings.why_optimistic().unwrap_or_default());
         let conduct = match self.conduct {

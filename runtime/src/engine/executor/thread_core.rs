@@ -212,7 +212,7 @@ impl Platform for ThreadCore<'_> {
         }
     }
 
-    fn end_waiting(&mut self) {
+    fn begin_waiting(&mut self) {
         self.idle_since = Instant::now();
     }
 

@@ -75,6 +75,8 @@ impl<M: Model> Stint<M> {
         }
         let mut seat = driver.seat;
         (seat.reached_end, seat.survey) = (lane.cx.reached_end, seat.survey.or(lane.survey.take()));
+        seat.failure =
+            if let Some(Halt::Failed(error)) = &lane.halt { Some((**error).clone()) } else { None };
         seat.has_abandoned = matches!(lane.halt, Some(Halt::Abandoned));
         (seat.has_leaked, seat.accounts) = (lane.has_leaked, lane.cx.take_accounts());
         seat.shard = std::mem::take(&mut lane.shard);
@@ -134,6 +136,9 @@ impl<M: Model, P: Platform> Driver<'_, M, P> {
         let has_more = note.next < limit && note.halt.is_none() && note.effects.earliest_sent >= limit;
         self.platform.spend(Work::Gvt, 1);
         self.platform.sync();
+        if stint.envoy.is_some() {
+            self.platform.begin_waiting();
+        }
         if stint.meeting.arrive(core, number, note) {
             self.platform.spend(Work::Message, stint.seats.len() as u64);
             self.platform.sync();
@@ -145,7 +150,6 @@ impl<M: Model, P: Platform> Driver<'_, M, P> {
                     let deliver = |messages| stint.import(messages);
                     let ruling =
                         envoy.confer((&mut chair, minutes), self.platform, deliver, || stint.is_aborted());
-                    self.platform.end_waiting();
                     self.seat.spent.waiting += self.lap() as f64;
                     let Some(ruling) = ruling else { return true };
                     ruling
@@ -165,9 +169,6 @@ impl<M: Model, P: Platform> Driver<'_, M, P> {
             if has_more && self.platform.now() - self.now_ns > patience_ns {
                 withdrawn = stint.meeting.withdraw(core, number);
             }
-        }
-        if stint.envoy.is_some() {
-            self.platform.end_waiting();
         }
         self.seat.spent.waiting += self.lap() as f64;
         let Some(note) = withdrawn else { return true };

@@ -69,11 +69,6 @@ impl<N: Default> Meeting<N> {
         self.board.count.load(Acquire)
     }
 
-    /// Whether everyone has come to the next. It is only a hint.
-    pub fn is_full(&self) -> bool {
-        self.arrivals.load(Relaxed) == (self.count() + 1) * self.notes.len() as u64
-    }
-
     /// That of meeting `number`, once it is over.
     pub fn verdict(&self, number: u64) -> Option<Ruling> {
         (self.count() == number).then(|| {

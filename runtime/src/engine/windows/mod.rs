@@ -94,6 +94,8 @@ pub(crate) struct Seat<M: Model> {
     pub messages: u64,
     pub rank_messages: u64,
     pub reached_end: bool,
+    /// That of its last event, whether or not that counts.
+    pub failure: Option<Error>,
     pub has_abandoned: bool,
     pub has_leaked: bool,
 }
@@ -113,6 +115,7 @@ impl<M: Model> Seat<M> {
             messages: 0,
             rank_messages: 0,
             reached_end: false,
+            failure: None,
             has_abandoned: false,
             has_leaked: false,
         }
@@ -173,9 +176,9 @@ impl<M: Model> Stint<M> {
         Self { first_worker, envoy: Some(Envoy::new(link, placement)), ..self }
     }
 
-    /// Whether all of this rank's workers are at a meeting.
+    /// Whether this rank is at a meeting, or passing on the output after one.
     pub fn is_meeting(&self) -> bool {
-        self.meeting.is_full()
+        self.chair.try_lock().is_err()
     }
 
     pub fn is_aborted(&self) -> bool {

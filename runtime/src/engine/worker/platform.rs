@@ -94,8 +94,8 @@ pub(crate) trait Platform: Signals {
     /// Idles until `has_news`. It may return sooner.
     fn wait(&mut self, has_news: impl Fn() -> bool);
 
-    /// Says that the core has work again, after waits that `has_news` did not end.
-    fn end_waiting(&mut self) {}
+    /// Says that the core has had work since its last wait.
+    fn begin_waiting(&mut self) {}
 
     /// Lets the other cores catch up with this one's clock. No lock may be held.
     fn sync(&mut self) {}

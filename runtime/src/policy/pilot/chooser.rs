@@ -205,17 +205,20 @@ impl Chooser {
             return None;
         }
         let (current, now_ns) = (self.speed_up(&self.reign), self.now_ns);
-        let base =
-            Bid { course: self.base, speed_up: situation.base_speed_up, entry_ns: situation.regroup_ns };
         if self.reigning != self.base {
             let record = *self.record_of(self.base);
+            // Workers that share CPUs take turns far more slowly than forecast.
+            let measured = record.failed_at.filter(|_| self.base.way == Way::InTurn);
+            let speed_up = measured.into_iter().fold(situation.base_speed_up, f64::min);
+            let base = Bid { course: self.base, speed_up, entry_ns: situation.regroup_ns };
             let has_drifted = !(0.7..1.4).contains(&(self.reign.rate() / self.calibrated_rate));
             let is_stale =
                 has_drifted || now_ns > 4 * self.calibrated_ns + 100_000_000 || current < WORTH_TRYING;
             let is_affordable = record.credit_ns >= 2.0 * base.entry_ns && now_ns >= record.due_ns;
             let is_uncertain = self.base.way == Way::Alone && self.event_ns < COARSE_NS && is_stale;
             let is_losing = current < base.speed_up && (is_affordable || current < 0.9 * base.speed_up);
-            if is_losing || (is_uncertain && is_affordable) {
+            // After a trial that it lost, the reign has yet to show anything new.
+            if self.running != self.base && (is_losing || (is_uncertain && is_affordable)) {
                 return Some(base);
             }
         }

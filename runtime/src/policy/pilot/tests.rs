@@ -69,6 +69,22 @@ fn it_settles_on_fewer_workers_where_more_do_not_pay() {
 }
 
 #[test]
+fn workers_that_take_turns_more_slowly_than_forecast_stop_doing_so() {
+    let [in_turn, time_warp] = [Way::InTurn, Way::TimeWarp].map(|way| Course { way, workers: 8 });
+    let (mut chooser, mut now_ns, mut in_turn_ns) = (Chooser::new(in_turn), 0, 0);
+    while now_ns < SECOND as u64 {
+        let (course, ns) = chooser.stint();
+        let useful_ns = ns as f64 * if course == in_turn { 0.05 } else { 0.4 };
+        let done = Throughput { ns: ns as f64, events: useful_ns / 1000.0, useful_ns };
+        (now_ns, in_turn_ns) = (now_ns + ns, in_turn_ns + if course == in_turn { ns } else { 0 });
+        chooser.record(&done, &done, false, now_ns);
+        let situation = Situation { now_ns, base_speed_up: 0.7, ..Situation::default() };
+        chooser.choose(&[Bid { course: time_warp, speed_up: 5.0, entry_ns: 0.0 }], &situation);
+    }
+    assert!(in_turn_ns < now_ns / 20, "{in_turn_ns}");
+}
+
+#[test]
 fn the_numbers_of_workers_to_choose_from() {
     let counts = |cores: usize, lps: usize, is_count_given: bool| {
         let (partitions, declared, prices) = (None, None, Prices::TYPICAL);

@@ -17,6 +17,8 @@ use crate::model::Model;
 use crate::model::conduct::Way;
 use crate::policy::pilot::{Order, Review, Throughput};
 
+const DEAR_SAVE_NS: f64 = 500.0;
+
 /// One order's part of a stint.
 struct Leg {
     order: Order,
@@ -44,6 +46,12 @@ impl<M: Model> Director<'_, M> {
         self.regroup(&order);
         self.memory.settle();
         let (workers, start, situation) = (order.assignment.workers(), self.cut.mark, self.situation());
+        // Each LP's first event saves its state to fresh memory. If that is dear, it is no part of the steady pace.
+        let first_saves = if self.log.save_ns > DEAR_SAVE_NS {
+            3.0 * self.limits.lps.min(situation.pending) as f64
+        } else {
+            0.0
+        };
         let speculation = self.speculation(&order);
         let mut leg = Leg::begin(order.clone(), &speculation.team.rank, self.host.now(), false);
         let (mut next, mut pulses, mut looked_ns) = (None, vec![None; workers], self.host.now());
@@ -59,8 +67,11 @@ impl<M: Model> Director<'_, M> {
             if next.is_none() && now_ns >= leg.due_ns() {
                 let done = progress(rank, now_ns);
                 let steady = less_logging::<M>(done.since(&leg.baseline), is_modelled);
-                if !leg.is_warm {
-                    (leg.baseline, leg.is_warm) = (done, true);
+                if !leg.is_warm && done.events < first_saves && now_ns < leg.start_ns + 8 * leg.order.ns {
+                    return now_ns + (leg.order.ns / 8).clamp(1, period_ns);
+                } else if !leg.is_warm {
+                    (leg.baseline, leg.is_warm, leg.start_ns) =
+                        (done, true, now_ns - (now_ns - leg.start_ns).min(leg.order.ns / 3));
                 } else if steady.events == 0.0 && now_ns < leg.start_ns + 64 * leg.order.ns {
                     // One long event is no verdict on the way of running.
                     return now_ns + leg.order.ns.clamp(1, period_ns);

@@ -80,6 +80,9 @@ struct Federation<'a, M: Model> {
     /// For each of this process's ranks, once windows have needed them.
     assignments: Vec<Arc<Assignment>>,
     handout: Option<Arc<Handout<M>>>,
+    /// The events of earlier sittings. Going back may take the run to before some of them.
+    earlier: Option<u64>,
+    patience_ns: u64,
     has_leaked: bool,
     books: Books,
     /// It means something only on rank 0.
@@ -175,6 +178,8 @@ impl<'a, M: Model> Federation<'a, M> {
             spare_copies: Vec::new(),
             assignments: Vec::new(),
             handout: None,
+            earlier: None,
+            patience_ns: windowed::PATIENCE_NS,
             has_leaked: false,
             root: Root::new(helm),
         }
@@ -187,6 +192,7 @@ impl<'a, M: Model> Federation<'a, M> {
 
     fn run(mut self) -> Result<Legacy<M>, Error> {
         let mut teams: Option<Vec<Team<M>>> = Some(self.initialise()?);
+        self.earlier = self.handout.as_ref().map(|handout| handout.mark.committed);
         let mut resolution = self.confer(Sequel::default(), None)?;
         let start = Instant::now();
         self.host.start_clock();
@@ -214,7 +220,7 @@ impl<'a, M: Model> Federation<'a, M> {
         self.memory.settle();
         self.host.spend(self.council.meeting_ns());
         let tidings = Tidings {
-            earlier: self.handout.iter().map(|handout| handout.mark.committed).collect(),
+            earlier: self.earlier.into_iter().collect(),
             committed: self.holding.mark.committed,
             time: self
                 .handout
@@ -276,6 +282,8 @@ impl<'a, M: Model> Federation<'a, M> {
         conduct.why = self.root.helm.explain(conduct.main_way());
         let mut finale = Finale::new(self.blueprint, self.memory, self.handout.as_deref(), self.judge);
         finale.conduct = Some(conduct);
+        finale.repeated =
+            self.earlier.unwrap_or(0) - self.handout.map_or(0, |handout| handout.mark.committed);
         (vec![own], stats, finale)
     }
 }

@@ -188,6 +188,10 @@ impl<M: Model> Federation<'_, M> {
                     }
                 }
                 let steers = rank.index == 0 && next.is_none();
+                if steers && now_ns >= leg.due_ns && rank.rounds.verdict().gvt <= self.judge.shown {
+                    // What spoilt the last windows may still lie ahead.
+                    leg.due_ns = now_ns + leg.ns.clamp(1000, watchdog_ns);
+                }
                 if steers
                     && now_ns >= leg.due_ns
                     && let Some(passage) = leg.review(rank, &self.blueprint, now_ns)

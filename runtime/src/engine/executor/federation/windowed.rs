@@ -17,8 +17,9 @@ use crate::policy::pilot::{Passage, TIGHT};
 /// The ranks meet at least once in this long, or in half of a stint.
 const ROUND_NS: (u64, u64) = (10_000_000, 200_000_000);
 
-/// A rank hears of another's doubts only at a meeting, so it doubts a handler that keeps one waiting this long.
-const PATIENCE_NS: u64 = 1_000_000_000;
+/// A rank hears of another's doubts only at a meeting, so it doubts a handler that keeps one waiting for as long as
+/// going back would take, and at first for at least this.
+pub(super) const PATIENCE_NS: u64 = 1_000_000_000;
 
 impl<M: Model> Federation<'_, M> {
     fn stints(&mut self, Directions { heading, takes_copy, rate, .. }: Directions) -> Vec<Stint<M>> {
@@ -66,7 +67,9 @@ impl<M: Model> Federation<'_, M> {
         let stints = self.stints(directions);
         self.memory.settle();
         let (seats, chairs): (Vec<_>, Vec<_>) =
-            of_all(self.supervise_windows(stints)?.into_iter().map(Stint::conclude))?.into_iter().unzip();
+            of_all(self.supervise_windows(stints, directions.takes_copy)?.into_iter().map(Stint::conclude))?
+                .into_iter()
+                .unzip();
         let no_end = || Error::System("internal error: a stint had no end".into());
         let (mut seats, mut chair) =
             (Vec::from_iter(seats.into_iter().flatten()), chairs.into_iter().next().ok_or_else(no_end)?);
@@ -83,9 +86,17 @@ impl<M: Model> Federation<'_, M> {
         match chair.ending.take().ok_or_else(no_end)? {
             Ending::Cut => sequel.end = (chair.horizon >= self.plan.end()).then_some(End::Finished),
             Ending::Stopped => sequel.end = Some(End::Halted),
-            Ending::Failed(error) => sequel.tidings.failure = Some(error).filter(|_| is_root),
+            Ending::Failed(error) => {
+                // Only the rank where it arose has its backtrace.
+                let own = seats
+                    .iter()
+                    .flat_map(|seat| &seat.failure)
+                    .find(|own| own.to_string() == error.to_string());
+                sequel.tidings.failure = own.cloned().or(is_root.then_some(error));
+            }
             Ending::Spoilt { cause, .. } => {
                 self.books.count_way_back(if is_root { cause } else { Spoiler::Stuck });
+                self.patience_ns *= if cause == Spoiler::Stuck { 2 } else { 1 };
                 sequel.was_spoilt = true;
             }
         }
@@ -124,24 +135,26 @@ impl<M: Model> Federation<'_, M> {
     }
 
     /// Gives up handlers that keep this rank from a meeting. If one was merely long, Time Warp runs it again.
-    fn supervise_windows(&mut self, stints: Vec<Stint<M>>) -> Result<Vec<Stint<M>>, Error> {
-        let start_ns = self.host.now();
-        let (mut meetings, mut met_ns, mut was_spoilt) = (0, start_ns, false);
+    fn supervise_windows(&mut self, stints: Vec<Stint<M>>, has_copy: bool) -> Result<Vec<Stint<M>>, Error> {
+        let (mut looked_ns, copied_ns) = (self.host.now(), if has_copy { self.host.now() } else { 0 });
+        let (mut meetings, mut met_ns, mut was_spoilt) = (0, looked_ns, false);
         self.host.run_ranks(stints, self.plan.settings.cores(), |stint, mut signals| {
             if self.plan.is_modelled() {
                 return u64::MAX;
             }
             self.memory.trim();
             let now_ns = signals.now();
+            let was_suspended = now_ns - std::mem::replace(&mut looked_ns, now_ns) > PATIENCE_NS / 2;
             if std::mem::replace(&mut meetings, stint.meetings()) != meetings
                 || stint.is_meeting()
                 || meetings == 0
+                || was_suspended
             {
                 met_ns = now_ns;
             }
             let is_doubted =
                 std::mem::replace(&mut was_spoilt, stint.has(Doubt::Spoilt)) && M::PREEMPTIBLE.anywhere;
-            let is_overdue = now_ns - met_ns > PATIENCE_NS.max(met_ns - start_ns);
+            let is_overdue = now_ns - met_ns > self.patience_ns.max(met_ns - copied_ns);
             let is_bloated = now_ns - met_ns > ROUND_NS.1 && self.memory.is_resident_above(1.0);
             if is_doubted || is_overdue || is_bloated {
                 stint.give_up_handlers(&mut signals);
