@@ -19,10 +19,7 @@ impl Window {
     pub fn new(verdict: &Verdict, slack: &Slack) -> Self {
         let gvt = verdict.gvt.time();
         let width = (verdict.farthest - gvt).max(0.0);
-        Self {
-            low: gvt + (0.5 - Self::R / 2.0) * width,
-            high: (gvt + (0.5 + Self::R / 2.0) * width).max(gvt.max(slack.heard) + slack.time),
-        }
+        Self { low: gvt + (0.5 - Self::R / 2.0) * width, high: gvt.max(slack.heard) + slack.time }
     }
 
     /// A worker runs no event above the zone.
@@ -41,28 +38,34 @@ impl Window {
     }
 }
 
-/// How far a worker may lead GVT whatever the window says.
+/// How far the zone reaches beyond the latest news of the other workers.
 ///
-/// By itself the window always suspends the leader, however small its lead, and so shrinks until a round of GVT
-/// lets only a few events run. The slack shrinks only while a worker wastes more time than the run waits for it.
+/// The paper's zone always suspends the leader, however small its lead, and so shrinks until a round of GVT lets
+/// only a few events run. This comes down to the paper's, and on below it, only while a worker wastes much more
+/// time than it is held back for.
 #[derive(Clone, Debug)]
 pub(crate) struct Slack {
     time: f64,
-    /// The time of the latest mail, which is fresher news of the other workers than GVT.
+    /// The time of the latest mail, which is fresher news than GVT.
     pub heard: f64,
     /// When it was last judged, and the worker's totals then.
     judged_ns: u64,
     judged: Activity,
-    /// Since then: the widest window, and how long the worker was held back with the earliest event of all.
+    /// Since then: the widest window, and whether the worker has been held back.
     widest: f64,
-    blocked_ns: u64,
-    idle_ns: u64,
+    was_held: bool,
 }
 
 impl Default for Slack {
     fn default() -> Self {
-        let judged = Activity::default();
-        Self { time: f64::INFINITY, heard: 0.0, judged_ns: 0, judged, widest: 0.0, blocked_ns: 0, idle_ns: 0 }
+        Self {
+            time: f64::INFINITY,
+            heard: 0.0,
+            judged_ns: 0,
+            judged: Activity::default(),
+            widest: 0.0,
+            was_held: false,
+        }
     }
 }
 
@@ -70,28 +73,28 @@ impl Slack {
     const EVENTS: u64 = 32;
     /// With less than this share of events undone, it never shrinks.
     const LITTLE: f64 = 0.1;
-    /// Much of the waste takes time that would have gone into waiting.
+    /// Most of the waste takes time that would have gone into waiting.
     const WASTE_WEIGHT: f64 = 0.25;
 
-    /// The worker `was_blocking` if it has been held back, and its next event has turned out to be GVT.
-    pub fn update(&mut self, verdict: &Verdict, activity: &Activity, was_blocking: bool, now_ns: u64) {
+    pub fn update(&mut self, verdict: &Verdict, activity: &Activity, is_held: bool, now_ns: u64) {
         self.widest = self.widest.max(verdict.farthest - verdict.gvt.time());
-        let waited_ns = activity.idle_ns - std::mem::replace(&mut self.idle_ns, activity.idle_ns);
-        self.blocked_ns += if was_blocking { waited_ns.max(1) } else { 0 };
+        self.was_held |= is_held;
         let executed = activity.executed - self.judged.executed;
         if executed < Self::EVENTS {
             return;
         }
         let undone = ((activity.undone - self.judged.undone) as f64 / executed as f64).min(1.0);
-        let busy_ns = (now_ns - self.judged_ns).saturating_sub(activity.idle_ns - self.judged.idle_ns);
-        let is_wasteful = Self::WASTE_WEIGHT * undone * busy_ns as f64 > self.blocked_ns as f64;
-        self.time = match (undone > Self::LITTLE, is_wasteful) {
-            (false, _) => 2.0 * self.time,
-            (true, false) => 1.3 * self.time,
-            (true, true) if self.widest > 0.0 => (0.7 * self.time).clamp(self.widest / 1024.0, self.widest),
-            (true, true) => self.time,
+        let idle_ns = (activity.idle_ns - self.judged.idle_ns) as f64;
+        let wasted_ns = undone * ((now_ns - self.judged_ns) as f64 - idle_ns);
+        let is_wasteful = Self::WASTE_WEIGHT * wasted_ns > if self.was_held { idle_ns } else { 0.0 };
+        let zone = (0.5 + Window::R / 2.0) * self.widest;
+        let time = match (undone > Self::LITTLE, self.was_held) {
+            (true, _) if is_wasteful && zone > 0.0 => (0.7 * self.time).clamp(zone / 1024.0, zone),
+            (true, true) => 1.3 * self.time,
+            (false, true) => 4.0 * self.time,
+            (_, false) => self.time,
         };
-        (self.judged_ns, self.judged, self.widest, self.blocked_ns) = (now_ns, *activity, 0.0, 0);
+        *self = Self { time, heard: self.heard, judged_ns: now_ns, judged: *activity, ..Self::default() };
     }
 }
 
@@ -194,7 +197,7 @@ mod tests {
 
     #[test]
     fn the_regulator_speeds_up_slow_workers_and_suspends_fast_ones() {
-        let window = Window::new(&verdict(100.0, 200.0, 0), &Slack { time: 0.0, ..Slack::default() });
+        let window = Window::new(&verdict(100.0, 200.0, 0), &Slack { time: 60.0, ..Slack::default() });
         assert_eq!(
             [100.0, 139.0, 141.0, 159.0, 161.0].map(|lvt| window.regulator(lvt, 500.0)),
             [8, 8, 1, 1, 0]
@@ -209,22 +212,22 @@ mod tests {
 
     #[test]
     fn the_slack_shrinks_only_for_waste_that_outweighs_the_waiting() {
-        let limit = |undone: u64, was_blocking: bool| {
+        let limit = |undone: u64, is_held: bool| {
             let (mut slack, verdict) = (Slack::default(), verdict(100.0, 200.0, 0));
-            for round in 1..=20 {
+            for round in 1..=2 {
                 let activity = Activity {
                     executed: 100 * round,
                     undone: undone * round,
                     idle_ns: 500 * round,
                     ..Activity::default()
                 };
-                slack.update(&verdict, &activity, was_blocking, 1000 * round);
+                slack.update(&verdict, &activity, is_held, 1000 * round);
             }
             Window::new(&verdict, &slack).limit().time()
         };
         assert_eq!(
             [limit(5, false), limit(50, true), limit(50, false)],
-            [f64::INFINITY, f64::INFINITY, 160.0]
+            [f64::INFINITY, f64::INFINITY, 142.0]
         );
     }
 

@@ -24,7 +24,7 @@ fn weak(options: &Options) -> Table {
             options.size(8.0, 32.0),
         )
     };
-    let run = |cores: u32| workload(cores).freely_on(Cores::Virtual(cores), &cluster(cores, 2));
+    let run = |cores: u32| workload(cores).on(Cores::Virtual(cores), &cluster(cores, 2));
     let rows = options.size(&[16, 64, 256, 1024, 4096][..], &[16, 64]).iter().map(|&cores| {
         let scaling = Figure::new(SECONDS, &[&run(CORES_A_RANK), &run(cores)], |times| times[0] / times[1]);
         Row::new(format!("{cores} cores"))

@@ -73,8 +73,7 @@ impl<M: Model> Worker<M> {
                 let activity =
                     Activity { idle_ns: self.rank.activity(self.index).idle_ns, ..self.store.activity };
                 let is_held = self.held_at.is_some_and(|executed| executed >= self.reported_executed);
-                let was_blocking = is_held && self.store.earliest() == self.verdict.gvt;
-                self.slack.update(&self.verdict, &activity, was_blocking, platform.now());
+                self.slack.update(&self.verdict, &activity, is_held, platform.now());
             }
             self.tune_checkpoints(platform);
         }
