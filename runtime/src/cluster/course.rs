@@ -120,7 +120,7 @@ where
     let (link, channel) = network::link(assembly);
     let process = Process::new(plan, placement, observer, Some(link), seating);
     let mut process = cluster.agree_after("saved run", process, |process| {
-        vec![terms::term("the events in the saved run", process.team.start().committed)]
+        vec![terms::term("the events in the saved run", process.team.earlier())]
     })?;
     let (mut remains, stats) = execute(cluster, &mut process, channel)?;
     if process.team.blueprint.plan.origin.is_some() {

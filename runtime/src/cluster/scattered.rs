@@ -99,7 +99,8 @@ fn unfit(cause: postcard::Error) -> Error {
 
 impl Ranks<'_> {
     fn step<T>(&self, step: impl FnOnce() -> Result<T, Error>) -> Option<T> {
-        self.failure.borrow().is_none().then(step)?.map_err(|error| self.failure.replace(Some(error))).ok()
+        let is_going = self.failure.borrow().is_none();
+        is_going.then(step)?.map_err(|error| self.failure.replace(Some(error))).ok()
     }
 
     /// Sends rank 0 the parts of this rank's LPs, each after its length, and each piece but the first when asked.

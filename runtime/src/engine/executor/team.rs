@@ -10,7 +10,7 @@ use super::handout::Handout;
 use crate::basics::error::Error;
 use crate::basics::settings::{Partition, Preempt};
 use crate::basics::sync::lock;
-use crate::engine::cut::{Mark, Shard};
+use crate::engine::cut::Shard;
 use crate::engine::frontier::Link;
 use crate::engine::gvt::Judge;
 use crate::engine::observer::Observer;
@@ -89,9 +89,10 @@ impl<M: Model> Team<M> {
         }
     }
 
-    /// How far earlier sittings came.
-    pub fn start(&self) -> Mark {
-        self.handout.as_ref().map_or(Mark::default(), |handout| handout.mark)
+    /// The events of earlier sittings.
+    #[cfg(feature = "mpi")]
+    pub fn earlier(&self) -> u64 {
+        self.handout.as_ref().map_or(0, |handout| handout.mark.committed)
     }
 
     /// Runs one stage of a core's life, and turns its failure or panic into that of the rank.

@@ -11,6 +11,7 @@ use crate::engine::cut::{Mark, Shard};
 use crate::engine::flight::Core;
 use crate::engine::gvt::{End, Verdict};
 use crate::engine::lp::Store;
+use crate::machine::hints::advise_huge_pages;
 use crate::machine::task::{Fibers, abort_run};
 use crate::model::Model;
 use crate::model::conduct::Spent;
@@ -137,10 +138,13 @@ impl<M: Model> Worker<M> {
     /// The second step, once every worker has taken the first and its mail has come.
     pub fn take_shard(&mut self, fibers: &mut Fibers) -> Shard<M> {
         self.drain();
-        let mut shard = Shard::with_room(self.store.slots().len());
+        let mut shard = Shard::default();
         shard.loose = self.store.take_events();
         self.require_matched_antis();
-        shard.cores.extend(self.store.take_cores(&mut self.new_job(), fibers));
+        // Collecting reuses the table's memory, so the states are never there twice.
+        shard.cores = self.store.take_cores(&mut self.new_job(), fibers).collect();
+        shard.cores.shrink_to_fit();
+        advise_huge_pages(&shard.cores);
         shard
     }
 

@@ -12,7 +12,7 @@ pub(crate) const FIRST_OWN_STREAM: u64 = 1 << 62;
 /// In the order of their numbers. A closed one is 0.
 static ADOPTED: Mutex<Vec<usize>> = Mutex::new(Vec::new());
 
-fn adopted() -> MutexGuard<'static, Vec<usize>> {
+pub(super) fn adopted() -> MutexGuard<'static, Vec<usize>> {
     ADOPTED.lock().unwrap_or_else(PoisonError::into_inner)
 }
 

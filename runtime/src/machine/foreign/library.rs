@@ -124,11 +124,15 @@ impl Library {
 
 /// Whether `word` is an address that changes with the build or the process: that of a function, a global or a stream.
 pub(super) fn is_incidental(word: usize) -> bool {
-    // SAFETY: the C library sets these before `main`.
-    let is_stream =
-        || unsafe { [stdout.addr(), stderr.addr()] }.contains(&word) || c_file::number_of(word).is_some();
     LOADED.get().is_some_and(|library| library.whole.contains(&word))
-        || (MAPPINGS.contains(&word) && is_stream())
+        || (MAPPINGS.contains(&word) && streams().contains(&word))
+}
+
+/// The addresses of those that no handler opened, in an order that is the same on every rank.
+pub(super) fn streams() -> Vec<usize> {
+    // SAFETY: the C library sets these before `main`.
+    let standard = unsafe { [stdout.addr(), stderr.addr()] };
+    [&standard, &c_file::adopted()[..]].concat()
 }
 
 fn describe(Trap { signal, address, instruction }: Trap) -> String {

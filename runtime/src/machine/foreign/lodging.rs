@@ -13,7 +13,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::blocks::{Heap, Image, Misuse};
 use super::regions::{OF_LPS, at};
-use super::{c_file, outline};
+use super::{c_file, library, outline};
 use crate::basics::digest::UNHASHED;
 use crate::basics::error::Error;
 use crate::machine::hints::prefetch_whole;
@@ -174,7 +174,7 @@ impl Serialize for LpMemory {
         struct Unhashed<'a>(u32, &'a [u8]);
         impl Serialize for Unhashed<'_> {
             fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-                out.serialize_newtype_struct(UNHASHED, &(self.0, self.1))
+                out.serialize_newtype_struct(UNHASHED, &(self.0, self.1, library::streams()))
             }
         }
         let copy = self.clone();
@@ -192,7 +192,18 @@ impl Serialize for LpMemory {
 
 impl<'de> Deserialize<'de> for LpMemory {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        let (_, (lp, image)) = <(u64, (u32, Vec<u8>))>::deserialize(input)?;
+        let (_, (lp, mut image, theirs)) = <(u64, (u32, Vec<u8>, Vec<usize>))>::deserialize(input)?;
+        // Each process has its streams at other addresses.
+        let ours: BTreeMap<usize, usize> =
+            theirs.into_iter().zip(library::streams()).filter(|&(theirs, _)| theirs != 0).collect();
+        let parsed = Image::parse(&OF_LPS, lp as usize, &image);
+        let words = parsed.iter().flat_map(Image::blocks).flat_map(|(_, contents)| contents.as_chunks().0);
+        let change = |word: &[u8; 8]| {
+            Some((word.as_ptr().addr() - image.as_ptr().addr(), *ours.get(&usize::from_ne_bytes(*word))?))
+        };
+        for (place, stream) in Vec::from_iter(words.filter_map(change)) {
+            image[place..][..size_of::<usize>()].copy_from_slice(&stream.to_ne_bytes());
+        }
         Ok(Self { lp, ticket: 0, image })
     }
 }
