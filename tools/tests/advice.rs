@@ -59,16 +59,9 @@ fn costly_states() {
 }
 
 #[test]
-fn a_throttle_that_is_too_loose_or_too_tight() {
+fn a_throttle_that_is_too_loose() {
     let uneven = "phold --lps 64 --population 4 --lookahead 0 --end 300 --virtual-cores 8 --noise 0.3 --cost event=0.2";
     helps(uneven, "--throttle off", "--throttle auto", "--throttle auto", 1.2);
-    helps(
-        "phold --end 10 --virtual-cores 8 --cost gvt=5",
-        "--throttle window",
-        "--throttle auto",
-        "--throttle auto",
-        1.1,
-    );
 }
 
 #[test]

@@ -37,7 +37,13 @@ fn files_of_format_1_mean_what_the_flags_mean() {
         (serde_json::from_str::<Value>(SAVED_RUN_1).unwrap(), json(&mut configured(SAVED_RUN_1, "").0));
     assert_eq!(repeated["digest"], expected["digest"]);
     for (key, value) in saved["config"].as_object().unwrap() {
-        assert_eq!(&repeated["config"][key], value, "{key}");
+        match value.as_object() {
+            // A table may gain entries.
+            Some(table) => table
+                .iter()
+                .for_each(|(name, value)| assert_eq!(&repeated["config"][key][name], value, "{name}")),
+            None => assert_eq!(&repeated["config"][key], value, "{key}"),
+        }
     }
     for key in saved.as_object().unwrap().keys() {
         assert!(repeated.get(key).is_some(), "the JSON has lost {key}");

@@ -21,7 +21,6 @@ fn flags_that_only_time_warp_has_imply_it() {
         "--controllers 1",
         "--governor fixed",
         "--power-cap 1000",
-        "--virtual-ranks 2",
         "--sync auto --throttle off",
     ] {
         let run = json(&mut tickwarp(&format!("run phold --end 3 --virtual-cores 4 {flags}")));

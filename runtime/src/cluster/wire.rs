@@ -77,7 +77,7 @@ fn safe_threading(library: &str) -> Threading {
         )
     });
     match numbers.as_deref() {
-        Some([..=3, ..] | [4, 0, ..] | [4, 1, ..=6, ..] | [5, 0, ..=3, ..]) => Threading::Multiple,
+        Some([0..=3, ..] | [4, 0, ..] | [4, 1, 0..=6, ..] | [5, 0, 0..=3, ..]) => Threading::Multiple,
         _ => Threading::Serialized,
     }
 }

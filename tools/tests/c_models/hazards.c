@@ -21,8 +21,8 @@ long tally;
 static long recurse(volatile long depth) { return depth < 0 ? 0 : recurse(depth + 1) * 3 + depth; }
 
 __attribute__((noinline)) static void smash(size_t bytes) {
-    char small[8], *volatile start = small;
-    memset(start, 1, bytes);
+    volatile char small[8], *volatile start = small;
+    while (bytes--) start[bytes] = 1;
 }
 
 static bool is(const char *name) { return strcmp(hazard, name) == 0; }

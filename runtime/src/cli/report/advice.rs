@@ -52,15 +52,10 @@ fn speed_up(facts: &Facts<'_>) -> f64 {
     facts.figure("estimated_speedup")
 }
 
-/// Whether leaving flags out would let the engine choose its way.
-fn may_choose(facts: &Facts<'_>) -> bool {
-    facts.is_optimistic() && !facts.has_ranks()
-}
-
 const LET_IT_CHOOSE: &str = "`--sync auto`, with none of the flags that imply `optimistic`";
 
 fn slower(facts: &Facts<'_>) -> Option<Advice> {
-    let remedy = if may_choose(facts) {
+    let remedy = if facts.is_optimistic() {
         format!("Let the engine choose its way of running, with {LET_IT_CHOOSE}.")
     } else if facts.is_modelled() || facts.has_ranks() {
         "One core is faster than these.".into()
@@ -79,7 +74,7 @@ fn slower(facts: &Facts<'_>) -> Option<Advice> {
 
 fn optimistic(facts: &Facts<'_>) -> Option<Advice> {
     advise(
-        may_choose(facts)
+        facts.is_optimistic()
             && speed_up(facts) >= 0.85
             && facts.share("saving") > NOTABLE
             && facts.figure("efficiency") > 0.95,
@@ -114,18 +109,12 @@ fn costly_states(facts: &Facts<'_>) -> Option<Advice> {
 }
 
 fn throttle(facts: &Facts<'_>) -> Option<Advice> {
-    let (undoing, held) = (facts.share("undoing"), facts.share("waiting") + facts.share("other"));
-    let (applies, finding) = match facts.setting("throttle").as_str()? {
-        "off" => {
-            (undoing > 0.3 && facts.grain() < 2e-6, format!("Undoing took {} of the time.", percent(undoing)))
-        }
-        "window" => (
-            undoing < 0.01 && held > 0.5,
-            format!("Little was undone, yet waiting and GVT took {} of the time.", percent(held)),
-        ),
-        _ => return None,
-    };
-    advise(applies, finding, "Hold workers back only where that pays, with `--throttle auto`.")
+    let undoing = facts.share("undoing");
+    advise(
+        *facts.setting("throttle") == "off" && undoing > 0.3 && facts.grain() < 2e-6,
+        format!("Undoing took {} of the time.", percent(undoing)),
+        "Hold workers back where that pays, with `--throttle auto`.",
+    )
 }
 
 fn imbalance(facts: &Facts<'_>) -> Option<Advice> {
@@ -134,9 +123,11 @@ fn imbalance(facts: &Facts<'_>) -> Option<Advice> {
     let (busiest, most) = loads.iter().enumerate().max_by(|one, other| one.1.total_cmp(other.1))?;
     let excess = most * loads.len() as f64 / loads.iter().sum::<f64>();
     let remedy = match facts.setting("partition").as_str()? {
-        "auto" | "block" if facts.is_optimistic() => "Spread busy neighbours with `--partition round-robin`.",
+        "auto" | "block" if facts.keeps_lps_in_place() => {
+            "Spread busy neighbours with `--partition round-robin`."
+        }
         "auto" => return None,
-        _ if facts.is_optimistic() => return None,
+        _ if facts.keeps_lps_in_place() => return None,
         _ => "Let LPs move, with `--partition auto`.",
     };
     advise(
@@ -168,7 +159,7 @@ fn traffic(facts: &Facts<'_>) -> Option<Advice> {
     let per_event = facts.figure("worker_messages") / facts.figure("executed");
     let is_profiled = facts.setting("partition").as_str()?.starts_with("profile");
     advise(
-        per_event > 0.25 && facts.is_optimistic() && !is_profiled && facts.grain() < 10e-6,
+        per_event > 0.25 && facts.keeps_lps_in_place() && !is_profiled && facts.grain() < 10e-6,
         format!("Workers exchanged {} messages for every 100 events.", (per_event * 100.0).round()),
         "If LPs have regular partners, keep them together: run once with `--record-profile FILE`, and then \
          with `--partition profile:FILE`.",

@@ -40,9 +40,13 @@ impl Facts<'_> {
         *self.setting("sequential") == true
     }
 
-    /// Whether a flag or its ranks held the run to Time Warp.
+    /// Whether a flag held the run to Time Warp.
     pub fn is_optimistic(&self) -> bool {
         self.run["ran"]["way"] == "time_warp" && *self.setting("sync") == "optimistic"
+    }
+
+    pub fn keeps_lps_in_place(&self) -> bool {
+        self.is_optimistic() || self.has_ranks()
     }
 
     pub fn has_ranks(&self) -> bool {

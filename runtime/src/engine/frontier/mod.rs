@@ -5,13 +5,13 @@
 
 mod dock;
 mod exchange;
-mod tree;
+mod hierarchy;
 
 use crate::basics::error::Error;
 use crate::basics::event::Message;
 pub(crate) use dock::Dock;
 pub(crate) use exchange::{Dues, Exchange, Heard};
-pub(crate) use tree::Tree;
+pub(crate) use hierarchy::Tree;
 
 /// Messages as they are, or as bytes on their way to a real network.
 #[derive(Debug)]
