@@ -6,10 +6,13 @@ use nix::sys::mman::{MmapAdvise, madvise};
 use nix::unistd::{SysconfVar, sysconf};
 pub(crate) use tickwarp_asm::cpu::prefetch;
 
-/// For a value that may lie in two cache lines.
-#[inline]
+/// Fetches all of a value of up to 128 bytes, and the ends of a larger one.
+#[inline(always)]
 pub(crate) fn prefetch_whole<T>(value: *const T) {
     prefetch(value);
+    if size_of::<T>() > 64 + align_of::<T>() {
+        prefetch(value.wrapping_byte_add(64));
+    }
     prefetch(value.wrapping_add(1).wrapping_byte_sub(1));
 }
 

@@ -126,7 +126,7 @@ impl<'a, P: Program> TwinRuns<'a, P> {
             return Ok(None);
         }
         if sample.wants(header, Some(Kind::of(&payload[0], header.sender != header.to))) {
-            return Ok(self.queue.pop_before(&Key::NEVER).map(|event| self.lend(event)));
+            return Ok(self.queue.pop_before(&Key::NEVER, |_| ()).map(|event| self.lend(event)));
         }
         let (header, pair) = (*header, &mut self.pairs[header.to as usize]);
         for (((state, cursor), cx), payload) in
@@ -190,7 +190,7 @@ impl<'a, P: Program> TwinRuns<'a, P> {
         for _ in 0..count {
             let pause = match self.pairs.len() < self.plan.rules.lps {
                 true => self.init_next(sample)?,
-                false if self.is_stopped || !self.queue.has_before(&Key::NEVER) => Some(Pause::Over),
+                false if self.is_stopped || !self.queue.has_before(&Key::NEVER, |_| ()) => Some(Pause::Over),
                 false => self.handle_next(sample)?,
             };
             if pause.is_some() || self.contexts[0].cpu.has_grown() {

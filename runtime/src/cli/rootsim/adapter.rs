@@ -18,7 +18,7 @@ use crate::basics::sync::lock;
 use crate::cli::program::{Program, clip};
 use crate::engine::memory::Memory;
 use crate::engine::plan::memory_limit;
-use crate::machine::foreign::{Act, Handlers, LpMemory, Occasion, Services};
+use crate::machine::foreign::{Act, Handlers, LpMemory, Occasion, Services, Short};
 use crate::machine::task::{Enlistment, Fiber};
 use crate::model::outcome::Output;
 use crate::model::{Context, Cursor, Extras, Model, Preemptible, Rules};
@@ -68,6 +68,7 @@ impl Clone for CState {
         Self { heap: self.heap.clone(), marks: self.marks }
     }
 
+    #[inline]
     fn clone_from(&mut self, source: &Self) {
         self.heap.clone_from(&source.heap);
         self.marks = source.marks;
@@ -111,9 +112,11 @@ impl Services for Desk<'_> {
         if has_pointer && self.model.on_pointer != OnPointer::Allow {
             self.object_to_pointer(to, kind);
         }
-        // ROOT-Sim/core runs the higher type first.
-        let priority = if self.model.interface == Interface::Core3 { kind.min(126) as i8 } else { 0 };
-        self.cx.send_at(to as usize, time, Content::new(kind, priority, content));
+        self.cx.send_at(to as usize, time, Content::new(kind, self.priority(kind), content));
+    }
+
+    fn send_short(&mut self, to: u64, time: f64, kind: u32, content: Short, bytes: usize) {
+        self.cx.send_at(to as usize, time, Content::short(kind, self.priority(kind), content, bytes));
     }
 
     fn stop(&mut self) {
@@ -143,6 +146,12 @@ impl Services for Desk<'_> {
 }
 
 impl Desk<'_> {
+    /// ROOT-Sim/core runs the higher type first.
+    #[inline]
+    fn priority(&self, kind: u32) -> i8 {
+        if self.model.interface == Interface::Core3 { kind.min(126) as i8 } else { 0 }
+    }
+
     #[cold]
     fn object_to_pointer(&mut self, to: u64, kind: u32) {
         let cause = format!(
@@ -249,7 +258,7 @@ impl CModel {
     }
 
     /// Returns true if the LP has just become ready for the run to end.
-    #[inline]
+    #[inline(always)]
     fn call(
         &self,
         state: &mut CState,
@@ -327,7 +336,7 @@ impl Model for CModel {
         CState { heap: heap.unwrap_or_else(|| state.heap.clone()), marks: state.marks }
     }
 
-    #[inline]
+    #[inline(always)]
     fn handle(&self, state: &mut CState, event: &Content, cx: &mut Context<Self>) {
         if event.is_notice() {
             state.marks.awaited = state.marks.awaited.wrapping_sub(1);

@@ -3,9 +3,9 @@
 use serde::ser::SerializeMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-/// With these, an event fills one cache line.
-const INLINE_BYTES: usize = 16;
+use crate::machine::foreign::Short;
 
+/// With these, an event fills one cache line.
 #[derive(Clone)]
 #[repr(align(8))]
 struct Words([[u8; 8]; 2]);
@@ -25,9 +25,8 @@ pub(super) struct Content {
 }
 
 #[inline(always)]
-fn word_of(bytes: &[u8]) -> [u8; 8] {
-    let gather = || bytes.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte)).to_le_bytes();
-    bytes.first_chunk().copied().unwrap_or_else(gather)
+fn head_of(kind: u32, priority: i8) -> u64 {
+    u64::from(kind) | u64::from(priority as u8) << 32
 }
 
 impl Content {
@@ -36,12 +35,16 @@ impl Content {
 
     #[inline(always)]
     pub fn new(kind: u32, priority: i8, given: &[u8]) -> Self {
-        let head = u64::from(kind) | u64::from(priority as u8) << 32;
-        if given.len() > INLINE_BYTES {
-            return Self { head, bytes: Bytes::Boxed(given.into()) };
+        match Short::of(given) {
+            Some(short) => Self::short(kind, priority, short, given.len()),
+            None => Self { head: head_of(kind, priority), bytes: Bytes::Boxed(given.into()) },
         }
-        let words = Words([given, given.get(8..).unwrap_or_default()].map(word_of));
-        Self { head: head | (given.len() as u64) << 40, bytes: Bytes::Inline(words) }
+    }
+
+    #[inline(always)]
+    pub fn short(kind: u32, priority: i8, Short(first, second): Short, length: usize) -> Self {
+        let words = Words([first, second].map(u64::to_le_bytes));
+        Self { head: head_of(kind, priority) | (length as u64) << 40, bytes: Bytes::Inline(words) }
     }
 
     #[inline]

@@ -2,6 +2,7 @@
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tickwarp_asm::cpu::in_register;
 
 use crate::basics::event::Header;
 use crate::engine::memory::copy_bytes;
@@ -63,7 +64,8 @@ impl<M: Model> Core<M> {
     #[inline(always)]
     pub fn take_turn(&mut self, lp: u32, (sender, order): (u32, u64), end: f64) -> Turn<M::Event> {
         match &mut self.timers {
-            Some(timers) if sender == lp => timers.take_turn(order, end),
+            // Or the sender would be compared first, in a branch that models without timers mispredict.
+            Some(timers) if in_register(sender.into()) == u64::from(lp) => timers.take_turn(order, end),
             _ => Turn::Handle,
         }
     }

@@ -4,7 +4,7 @@ use super::core::Core;
 use crate::basics::error::Error;
 use crate::basics::event::{Event, Header, Key};
 use crate::engine::queue::Queue;
-use crate::machine::hints::prefetch;
+use crate::machine::hints::prefetch_whole;
 use crate::machine::task::{Fibers, Frames, Watch};
 use crate::model::timers::Turn;
 use crate::model::{Context, Model};
@@ -80,12 +80,13 @@ impl<M: Model, F: FnMut(&mut Queue<M::Event>, &mut Context<M>) -> bool> Sequel<M
         let (model, cores, queue, cx) =
             (events.model, &mut events.cores[..], &mut *events.queue, &mut *events.cx);
         let cpu = cx.cpu;
-        while queue.has_before(&limit) {
+        let first_core = cores.as_ptr();
+        let fetch = |upcoming: &Header| {
+            prefetch_whole(first_core.wrapping_add(place::<SHARD>(upcoming)));
+            M::prefetch_beyond_state(upcoming.to);
+        };
+        while queue.has_before(&limit, fetch) {
             let event = queue.next();
-            if let Some(upcoming) = queue.upcoming(8) {
-                prefetch(cores.as_ptr().wrapping_add(place::<SHARD>(upcoming)));
-                M::prefetch_beyond_state(upcoming.to);
-            }
             let core = &mut cores[place::<SHARD>(&event.header)];
             let Header { sender, order, to, attempt, .. } = event.header;
             if let Turn::Skip { next_call } = core.take_turn(to, (sender, order), cx.rules.end) {

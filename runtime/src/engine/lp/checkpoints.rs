@@ -19,6 +19,8 @@ pub(super) struct Checkpoints<M: Model> {
     free: Vec<u32>,
     /// How many at the bottom of `free` have gone unused since `drop_idle`.
     idle: usize,
+    /// How many at the bottom it had emptied by then.
+    emptied: usize,
     /// By the LP's index within its worker. Empty while every event takes a checkpoint.
     bases: Vec<Base<M::Event>>,
     /// About what one takes, from those that got a new buffer lately.
@@ -31,6 +33,7 @@ impl<M: Model> Checkpoints<M> {
             slots: Vec::new(),
             free: Vec::new(),
             idle: 0,
+            emptied: 0,
             bases: Vec::new(),
             bytes_each: size_of::<Core<M>>(),
         }
@@ -121,7 +124,9 @@ impl<M: Model> Checkpoints<M> {
     /// Empties the buffers that have gone unused since the last call.
     pub fn drop_idle(&mut self) {
         let idle = std::mem::replace(&mut self.idle, self.free.len());
-        self.free.iter().take(idle).for_each(|&checkpoint| discard(self.slots[checkpoint as usize].take()));
+        for &checkpoint in self.free.iter().take(idle).skip(std::mem::replace(&mut self.emptied, idle)) {
+            discard(self.slots[checkpoint as usize].take());
+        }
     }
 
     /// Frees the heap that unused buffers hold.
@@ -132,6 +137,7 @@ impl<M: Model> Checkpoints<M> {
         while self.slots.pop_if(|slot| slot.is_none()).is_some() {}
         let len = self.slots.len();
         self.free.retain(|&checkpoint| (checkpoint as usize) < len);
+        (self.idle, self.emptied) = (0, 0);
         self.slots.shrink_to_fit();
         self.free.shrink_to_fit();
     }

@@ -38,9 +38,6 @@ use observations::Observations;
 pub(crate) use rollback::Rollback;
 use stopwatch::Stopwatch;
 
-/// How many events ahead an LP's record is fetched into the cache.
-const PREFETCH_DISTANCE: usize = 6;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Dispatch {
     /// The job is ready to run.
@@ -182,8 +179,7 @@ impl<M: Model> Store<M> {
     #[inline(never)]
     pub fn dispatch(&mut self, limit: &Key, job: &mut Job<M>, fibers: &mut Fibers) -> Dispatch {
         let limit = self.first_halt.min(*limit);
-        while let Some(event) = self.queue.pop_before(&limit) {
-            self.prefetch();
+        while let Some(event) = self.queue.pop_before(&limit, fetcher(&self.table, self.is_renumbered)) {
             if !self.annihilate(&event.header) {
                 return self.examine(event, job, fibers);
             }
@@ -199,25 +195,16 @@ impl<M: Model> Store<M> {
         let is_plain = |next: &Header| {
             let lp = self.table.lp(next.to);
             // This runs on a handler's stack, which a deep clone or drop could overflow halfway.
-            let saves_heap = std::mem::needs_drop::<M::State>() && lp.countdown.get() == 0;
+            let may_be_deep = std::mem::needs_drop::<M::State>() && !M::PREEMPTIBLE.has_flat_state;
+            let saves_deep = may_be_deep && lp.countdown.get() == 0;
             next.time < time
                 && next.time < self.first_halt.time
                 && !lp.needs_attention(next.time)
-                && !saves_heap
+                && !saves_deep
         };
-        let Some(event) = self.queue.pop_quickly(is_plain) else { return false };
-        self.prefetch();
+        let fetch = fetcher(&self.table, self.is_renumbered);
+        let Some(event) = self.queue.pop_quickly(is_plain, fetch) else { return false };
         self.load(event, NO_CHECKPOINT, job) == Dispatch::Loaded
-    }
-
-    #[inline(always)]
-    fn prefetch(&self) {
-        if let Some(upcoming) = self.queue.upcoming(PREFETCH_DISTANCE) {
-            self.table.prefetch(upcoming.to);
-            if !self.is_renumbered {
-                M::prefetch_beyond_state(upcoming.to);
-            }
-        }
     }
 
     /// `saved` is a checkpoint of the LP's present state, if there is one already.
@@ -419,5 +406,16 @@ impl<M: Model> Store<M> {
     #[inline]
     pub fn backlog(&self) -> usize {
         self.history.len() + self.flights.len()
+    }
+}
+
+/// Starts fetching what an upcoming event needs.
+#[inline(always)]
+fn fetcher<M: Model>(table: &LpTable<M>, is_renumbered: bool) -> impl Fn(&Header) {
+    move |upcoming| {
+        table.prefetch(upcoming.to);
+        if !is_renumbered {
+            M::prefetch_beyond_state(upcoming.to);
+        }
     }
 }

@@ -18,6 +18,9 @@ use crate::machine::task::discard;
 /// Up to this many events, a heap alone is faster.
 const HEAP_ONLY: usize = 24;
 
+/// How many events ahead what an event needs is fetched into the cache.
+const PREFETCH_DISTANCE: usize = 8;
+
 /// Orders a max-heap earliest first.
 struct Earliest<E>(Event<E>);
 
@@ -115,9 +118,17 @@ impl<E> Queue<E> {
 
     #[inline(never)]
     fn file_staged(&mut self) {
-        let mut staged = std::mem::take(&mut self.staged);
-        staged.drain(..).for_each(|event| self.file(event));
-        self.staged = staged;
+        let (origin, scale, mut horizon) = (self.origin, self.scale, self.horizon);
+        let (first, span) = (self.cursor.wrapping_add(1), self.ring.buckets() as u64 - 1);
+        self.ring.take_from(&mut self.staged, |event| {
+            horizon = horizon.max(event.header.time);
+            let index = ((f64::from_bits(event.header.time) - origin) * scale) as i64;
+            ((index.wrapping_sub(first) as u64) < span).then_some(index)
+        });
+        self.horizon = horizon;
+        while let Some(event) = self.staged.pop() {
+            self.push_outside(self.index(event.header.time), event);
+        }
     }
 
     #[inline(always)]
@@ -142,21 +153,44 @@ impl<E> Queue<E> {
 
     /// Takes the earliest event if it is at hand, as nearly all are, and `wanted`.
     #[inline(always)]
-    pub fn pop_quickly(&mut self, wanted: impl FnOnce(&Header) -> bool) -> Option<Event<E>> {
-        self.run.pop_if(|next| next.header.time < self.bypass_time && wanted(&next.header))
+    pub fn pop_quickly(
+        &mut self,
+        wanted: impl FnOnce(&Header) -> bool,
+        fetch: impl Fn(&Header),
+    ) -> Option<Event<E>> {
+        self.run.last().filter(|next| next.header.time < self.bypass_time && wanted(&next.header))?;
+        self.fetch_ahead(fetch);
+        self.run.pop()
     }
 
     /// Takes the earliest event, if it is before `limit`.
     #[inline(always)]
-    pub fn pop_before(&mut self, limit: &Key) -> Option<Event<E>> {
-        if self.has_before(limit) { self.run.pop() } else { None }
+    pub fn pop_before(&mut self, limit: &Key, fetch: impl Fn(&Header)) -> Option<Event<E>> {
+        if self.has_before(limit, fetch) { self.run.pop() } else { None }
     }
 
     /// Whether there is an event before `limit`. If so, [`next`](Self::next) shows the earliest.
+    ///
+    /// Here and above, `fetch` sees most events shortly before their turn, so that it can prefetch for them.
     #[inline(always)]
-    pub fn has_before(&mut self, limit: &Key) -> bool {
-        self.run.last().is_some_and(|next| next.header.time < self.bypass_time.min(limit.time))
-            || self.bring_to_hand(limit)
+    pub fn has_before(&mut self, limit: &Key, fetch: impl Fn(&Header)) -> bool {
+        if self.run.last().is_none_or(|next| next.header.time >= self.bypass_time.min(limit.time)) {
+            let opens_bucket = self.run.is_empty();
+            if !self.bring_to_hand(limit) {
+                return false;
+            } else if opens_bucket {
+                self.run.iter().rev().take(PREFETCH_DISTANCE - 1).for_each(|event| fetch(&event.header));
+            }
+        }
+        self.fetch_ahead(fetch);
+        true
+    }
+
+    #[inline(always)]
+    fn fetch_ahead(&self, fetch: impl Fn(&Header)) {
+        if let Some(upcoming) = self.run.get(self.run.len().wrapping_sub(PREFETCH_DISTANCE)) {
+            fetch(&upcoming.header);
+        }
     }
 
     /// Handling an event where it lies saves a copy, which stalls on a payload that is an enum.
@@ -229,12 +263,6 @@ impl<E> Queue<E> {
             (Some(next), _) => Some(&next.header),
             (None, near) => near.map(|near| &near.0.header),
         }
-    }
-
-    /// An event that is likely to be taken `distance` events from now, for prefetching.
-    #[inline]
-    pub fn upcoming(&self, distance: usize) -> Option<&Header> {
-        self.run.get(self.run.len().wrapping_sub(distance)).map(|event| &event.header)
     }
 
     fn open_next_bucket(&mut self) {

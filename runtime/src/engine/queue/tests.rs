@@ -39,9 +39,11 @@ fn gives_the_order_of_a_sorted_set_whatever_the_times() {
                 } else {
                     let first = oracle.pop_first().unwrap();
                     if first.sender % 8 == 0 {
-                        assert!(queue.pop_before(&first).is_none());
+                        assert!(queue.pop_before(&first, |_| ()).is_none());
                     }
-                    let event = queue.pop_quickly(|_| true).or_else(|| queue.pop_before(&first.next()));
+                    let event = queue
+                        .pop_quickly(|_| true, |_| ())
+                        .or_else(|| queue.pop_before(&first.next(), |_| ()));
                     assert_eq!(event.unwrap().header.key(), first, "seed {seed}");
                     now = first.time();
                 }
@@ -71,7 +73,7 @@ fn follows_a_change_of_time_scale() {
     (0..4096).for_each(|sender| queue.push(event(random.random(), sender)));
     for mean in [1.0, 1e-4, 1e4] {
         for _ in 0..200_000 {
-            let header = queue.pop_before(&Key::NEVER).unwrap().header;
+            let header = queue.pop_before(&Key::NEVER, |_| ()).unwrap().header;
             let stretch = if header.sender % 2 == 0 { mean } else { mean * 2.0 };
             queue.push(event(header.key().time() - stretch * random.random::<f64>().ln(), header.sender));
         }

@@ -6,7 +6,7 @@
 use std::mem::MaybeUninit;
 
 use super::room::growth;
-use crate::machine::hints::advise_huge_pages;
+use crate::machine::hints::{advise_huge_pages, prefetch_whole};
 
 const NO_CHUNK: u32 = u32::MAX;
 
@@ -76,6 +76,33 @@ impl<E> Ring<E> {
 
     #[inline(always)]
     pub fn push(&mut self, index: i64, event: E) {
+        self.next_slot(index).write(event);
+    }
+
+    /// Moves each of `events` that `bucket_of` finds a bucket for, and leaves the others.
+    #[inline(always)]
+    pub fn take_from(&mut self, events: &mut Vec<E>, mut bucket_of: impl FnMut(&E) -> Option<i64>) {
+        let (start, len, mut left) = (events.as_mut_ptr(), events.len(), 0);
+        // SAFETY: each event is moved once, and the list owns none of them until only those that stay are in it.
+        unsafe {
+            events.set_len(0);
+            for event in (0..len).map(|place| start.add(place)) {
+                if let Some(index) = bucket_of(&*event) {
+                    let slot = self.next_slot(index).as_mut_ptr();
+                    prefetch_whole(slot);
+                    slot.copy_from_nonoverlapping(event, 1);
+                } else {
+                    start.add(left).copy_from(event, 1);
+                    left += 1;
+                }
+            }
+            events.set_len(left);
+        }
+    }
+
+    /// The caller fills it at once.
+    #[inline(always)]
+    fn next_slot(&mut self, index: i64) -> &mut MaybeUninit<E> {
         let index = self.wrap(index);
         let mut bucket = self.buckets[index];
         let filled = bucket.len as usize % Self::CHUNK;
@@ -87,10 +114,10 @@ impl<E> Ring<E> {
             self.free = std::mem::replace(&mut self.links[chunk as usize], bucket.chunk);
             bucket.chunk = chunk;
         }
-        self.slots[bucket.chunk as usize * Self::CHUNK + filled].write(event);
         bucket.len += 1;
         self.buckets[index] = bucket;
         self.len += 1;
+        &mut self.slots[bucket.chunk as usize * Self::CHUNK + filled]
     }
 
     pub fn reserve(&mut self, events: usize) {

@@ -260,6 +260,7 @@ impl Heap {
     }
 
     /// Replaces `image` by that of this heap: its books, and the used part of each tier.
+    #[inline]
     pub fn copy_to(&self, image: &mut Vec<u8>) {
         image.clear();
         let bytes = size_of::<Books>() + self.bytes();
@@ -267,22 +268,34 @@ impl Heap {
             // Growing the old buffer would copy it, and double it.
             *image = Vec::with_capacity(if image.capacity() == 0 { bytes } else { bytes + bytes / 8 });
         }
-        self.parts().for_each(|part| image.extend_from_slice(part));
+        image.extend_from_slice(self.books());
+        // A small heap ends in its first tiers.
+        for tier in 0..TIERS {
+            if image.len() == bytes {
+                break;
+            }
+            image.extend_from_slice(self.contents(tier));
+        }
     }
 
     pub fn checksum(&self) -> u32 {
         let mut sum = crc32fast::Hasher::new();
-        self.parts().for_each(|part| sum.update(part));
+        sum.update(self.books());
+        (0..TIERS).for_each(|tier| sum.update(self.contents(tier)));
         sum.finalize()
     }
 
-    fn parts(&self) -> impl Iterator<Item = &[u8]> {
-        let books = ((&raw const self.home.books).cast::<u8>(), size_of::<Books>());
-        let tiers = (0..TIERS).map(|tier| self.used(tier)).filter(|used| !used.is_empty());
-        let parts =
-            [books].into_iter().chain(tiers.map(|used| (at(used.start).cast_const().cast(), used.len())));
-        // SAFETY: `Books` has no padding, and the ranges are in use.
-        parts.map(|(start, bytes)| unsafe { std::slice::from_raw_parts(start, bytes) })
+    #[inline]
+    fn books(&self) -> &[u8; size_of::<Books>()] {
+        // SAFETY: `Books` has no padding.
+        unsafe { &*(&raw const self.home.books).cast() }
+    }
+
+    #[inline]
+    fn contents(&self, tier: usize) -> &[u8] {
+        let used = self.used(tier);
+        // SAFETY: the range is in use or empty, and does not start at 0.
+        unsafe { std::slice::from_raw_parts(at(used.start).cast(), used.len()) }
     }
 
     /// Fails, with the heap as it was, if the image is not one of this slot or the system refuses the memory.

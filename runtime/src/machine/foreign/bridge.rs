@@ -8,7 +8,7 @@ use std::sync::{Mutex, OnceLock, PoisonError};
 use super::blocks::{Heap, Misuse};
 use super::c_file::{self, FIRST_OWN_STREAM};
 use super::globals::with_common_heap;
-use super::guest::{Act, CanEnd, Dispatch, Guest, Handlers};
+use super::guest::{Act, CanEnd, Dispatch, Guest, Handlers, Short};
 use super::library::Library;
 use super::lodging;
 use super::regions::{COMMON, OF_LPS, at};
@@ -171,10 +171,12 @@ unsafe fn readable<'a>(start: *const u8, bytes: usize) -> &'a [u8] {
     let Some(last) = bytes.checked_sub(1) else { return &[] };
     // SAFETY: a read that traps does not return, and each page has been read before the slice is made.
     unsafe {
-        (0..last)
-            .step_by(4096)
-            .chain([last])
-            .for_each(|offset| _ = start.wrapping_add(offset).read_volatile());
+        let mut offset = 0;
+        while offset < last {
+            start.wrapping_add(offset).read_volatile();
+            offset += 4096;
+        }
+        start.wrapping_add(last).read_volatile();
         std::slice::from_raw_parts(start, bytes)
     }
 }
@@ -266,6 +268,18 @@ extern "C-unwind" fn set_state(state: *mut c_void) {
 unsafe extern "C-unwind" fn send(to: u64, time: f64, kind: u32, content: *const u8, bytes: usize) {
     // SAFETY: the caller's contract.
     let content = unsafe { readable(content, bytes) };
+    let is_plain = |word: u64| OF_LPS.tier_of(word as usize).is_none();
+    match (Guest::current(), Short::of(content)) {
+        (Some(mut guest), Some(short)) if is_plain(short.0) && is_plain(short.1) => {
+            // SAFETY: the guest of a running handler is alive, and the service does not call the model.
+            unsafe { guest.as_mut() }.services.send_short(to, time, kind, short, bytes);
+        }
+        _ => send_any(to, time, kind, content),
+    }
+}
+
+#[inline(never)]
+fn send_any(to: u64, time: f64, kind: u32, content: &[u8]) {
     let send = |guest: &mut Guest| {
         let is_pointer = |word: &[u8; 8]| guest.heap.holds(usize::from_ne_bytes(*word));
         let has_pointer = to != u64::from(guest.lp) && content.as_chunks().0.iter().any(is_pointer);

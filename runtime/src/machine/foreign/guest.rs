@@ -38,11 +38,28 @@ pub(crate) enum Act {
     Close,
 }
 
-/// What a handler can ask of the engine. All but `random` run unpreempted, and any may unwind.
+/// Content of up to two words, little-endian and padded with zeros.
+#[derive(Clone, Copy)]
+pub(crate) struct Short(pub u64, pub u64);
+
+impl Short {
+    #[inline(always)]
+    pub fn of(content: &[u8]) -> Option<Self> {
+        let word = |bytes: &[u8]| {
+            let gather = || bytes.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
+            bytes.first_chunk().copied().map_or_else(gather, u64::from_le_bytes)
+        };
+        (content.len() <= size_of::<Self>()).then(|| Self(word(content), content.get(8..).map_or(0, word)))
+    }
+}
+
+/// What a handler can ask of the engine. All but `random` and `send_short` run unpreempted, and any may unwind.
 pub(crate) trait Services {
     fn random(&mut self) -> u64;
     /// `has_pointer` tells whether the content seems to point into the sender's heap.
     fn send(&mut self, to: u64, time: f64, kind: u32, content: &[u8], has_pointer: bool);
+    /// The same for `bytes` bytes with no pointer in them. This takes only registers, and allocates nothing itself.
+    fn send_short(&mut self, to: u64, time: f64, kind: u32, content: Short, bytes: usize);
     fn stop(&mut self);
     /// A number for a new stream, which no other LP's has.
     fn new_stream(&mut self) -> u64;
@@ -78,7 +95,7 @@ impl Handlers {
     /// Runs the handler on `memory`, preemptibly. Returns whether it was asked if the run may end, and said so.
     ///
     /// The frames from here down to the fiber's base may be discarded, so they must hold no lock.
-    #[inline]
+    #[inline(always)]
     pub fn call(&self, memory: &mut LpMemory, occasion: Occasion, services: &mut dyn Services) -> bool {
         let (cpu, Occasion { lp, now, kind, content, is_event, most_bytes, .. }) = (Cpu::current(), occasion);
         assert!(cpu.is_in_handler() && !cpu.enter_platform(true));
@@ -104,7 +121,7 @@ impl Handlers {
         unsafe {
             copy.cast::<u8>().write_bytes(0, ZEROED_CONTENT);
             copy.byte_add(content.len()).cast::<usize>().write_unaligned(0);
-            copy.cast::<u8>().copy_from_nonoverlapping(content.as_ptr(), content.len());
+            copy_content(content, copy.cast());
             cpu.guest.store(guest.cast(), Relaxed);
             cpu.open_gate();
             cpu.check();
@@ -130,6 +147,25 @@ impl Handlers {
                 c_file::forget_reading(lp, (*guest).is_event);
             }
             is_done
+        }
+    }
+}
+
+/// Most content is a word or two, which takes less to copy than a call of `memcpy`.
+///
+/// # Safety
+/// `copy` has room for it, and lies elsewhere.
+#[inline(always)]
+unsafe fn copy_content(content: &[u8], copy: *mut u8) {
+    // SAFETY: the caller's contract.
+    unsafe {
+        match (content.first_chunk::<8>(), content.last_chunk::<8>()) {
+            (Some(&first), Some(&last)) if content.len() <= 16 => {
+                copy.cast::<[u8; 8]>().write(first);
+                copy.add(content.len() - 8).cast::<[u8; 8]>().write(last);
+            }
+            _ if content.is_empty() => {}
+            _ => copy.copy_from_nonoverlapping(content.as_ptr(), content.len()),
         }
     }
 }

@@ -17,7 +17,7 @@ use super::regions::{OF_LPS, at};
 use super::{c_file, library, outline};
 use crate::basics::digest::UNHASHED;
 use crate::basics::error::Error;
-use crate::machine::hints::prefetch_whole;
+use crate::machine::hints::prefetch;
 use crate::machine::task::{Cpu, abort_run};
 
 /// Set in `Home::tenant` while a handler runs. One that is cut off leaves it set, and a heap that means nothing.
@@ -60,7 +60,9 @@ impl LpMemory {
     /// Starts fetching the LP's records and its first small block.
     #[inline(always)]
     pub fn prefetch(lp: u32) {
-        prefetch_whole(at(OF_LPS.slot(lp as usize, 0).start).cast::<[u8; 128]>());
+        let slot = at(OF_LPS.slot(lp as usize, 0).start);
+        prefetch(slot);
+        prefetch(slot.wrapping_byte_add(64));
     }
 
     /// Its home, if it is there.
@@ -119,6 +121,7 @@ impl LpMemory {
         }
     }
 
+    #[inline]
     fn copy_to(&self, image: &mut Vec<u8>) {
         match self.heap() {
             Some(heap) => heap.copy_to(image),
@@ -140,6 +143,7 @@ impl Clone for LpMemory {
         copy
     }
 
+    #[inline]
     fn clone_from(&mut self, source: &Self) {
         if self.ticket == 0 {
             self.lp = source.lp;

@@ -16,6 +16,6 @@ mod regions;
 pub(crate) use bridge::{Request, Runner};
 pub(crate) use c_file::{CFile, FIRST_OWN_STREAM};
 pub(crate) use globals::{Globals, Sealed};
-pub(crate) use guest::{Act, Handlers, Occasion, Services};
+pub(crate) use guest::{Act, Handlers, Occasion, Services, Short};
 pub(crate) use library::{LIBRARY_BASE, Library};
 pub(crate) use lodging::LpMemory;
