@@ -103,12 +103,18 @@ impl<M: Model> Lane<M> {
         let (first_worker, abroad) = (self.first_worker, self.outgoing.len() - 1);
         let (outgoing, survey, halt) = (&mut self.outgoing[..], &mut self.survey, &mut self.halt);
         let (mut last, most_output) = (effects.events + count, effects.output.bytes() + STRIDE_OUTPUT_BYTES);
+        let is_alone = assignment.workers() == 1;
         let after = move |queue: &mut Queue<M::Event>, cx: &mut Context<M>| {
             effects.events += 1;
             if let Some(survey) = survey {
                 survey_sends(survey, cx);
             }
             while let Some(mut sent) = cx.sends.pop().map(Event::word_by_word) {
+                if is_alone {
+                    sent.header.attempt = sent.header.to;
+                    queue.push(sent);
+                    continue;
+                }
                 let receiver = assignment.worker(sent.header.to);
                 sent.header.attempt = assignment.index(sent.header.to) as u32;
                 if receiver == worker {
