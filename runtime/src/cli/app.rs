@@ -19,6 +19,7 @@ use crate::cli::commands::signals;
 use crate::cli::options::arguments::Arguments;
 use crate::cli::options::config::HEADER_KEYS;
 use crate::cli::options::flags::Flags;
+use crate::cli::options::later::SAVING_HEADING;
 use crate::cli::options::spelling::find_flag;
 
 type Action = fn(&ArgMatches) -> Result<(), Error>;
@@ -153,7 +154,8 @@ pub(super) fn model_command(model: &ModelKind, verb: Verb) -> Command {
     let command = Flags::add_to((model.add_flags)(Command::new(model.name).next_help_heading("Model")));
     command.next_help_heading(None).allow_negative_numbers(true).max_term_width(120).mut_args(|flag| {
         let is_idle = verb == Verb::Check && RUN_ONLY.contains(&flag.get_id().as_str());
-        if is_idle { flag.hide(true) } else { flag }
+        let is_refused = !model.can_be_saved && flag.get_help_heading() == Some(SAVING_HEADING);
+        if is_idle || is_refused { flag.hide(true) } else { flag }
     })
 }
 

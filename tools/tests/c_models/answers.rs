@@ -110,6 +110,16 @@ fn heaps_messages_and_files_are_rolled_back() {
 }
 
 #[test]
+fn short_messages_arrive_whole_and_small_heaps_are_rolled_back() {
+    let model = Built::of("messages.c");
+    let attempt = |flags: &str| record(&mut model.command(&format!("--lps 256 {flags}")));
+    let expected = agrees_everywhere(attempt);
+    let saving_often = attempt("--workers 8 --sync optimistic --throttle off --checkpoint 1 --json");
+    assert_eq!(answer(&saving_often), answer(&expected));
+    assert!(saving_often.0["rollbacks"].as_u64().unwrap() > 0);
+}
+
+#[test]
 fn the_digest_follows_the_contents_and_not_the_addresses() {
     let digest = |model: &Built, words: &str| {
         record(&mut model.command(&format!("--lps 3 largest 900 --json {words}"))).0["digest"].clone()

@@ -78,6 +78,7 @@ fn sharing_between_lps_is_named_by_check_and_warned_of_by_a_parallel_run() {
             "handlers changed the global variable `tally`",
         ),
         ("pointer", "sent LP 0 a pointer into its own heap", "LP 1 at time 2 sent LP 0 a pointer"),
+        ("second", "sent LP 0 a pointer into its own heap", "LP 1 at time 2 sent LP 0 a pointer"),
     ] {
         fails(
             &mut model.command(&format!("check --lps 2 hazard {hazard}")),
@@ -108,6 +109,8 @@ fn bad_input_is_refused() {
     fails(&mut model.command("--lps 5"), 1, &["a square number of LPs, and 5 is not one"]);
     fails(&mut model.command("--lps 4 load -1"), 1, &["negative mean"]);
     fails(&mut model.command("--lps 4 --save run"), 2, &["a C model cannot be saved"]);
+    let help = run(&mut model.command("--help")).out;
+    assert!(help.contains("--warmup") && !help.contains("--save") && !help.contains("--resume"), "{help}");
     let with_main = Built::of("depots.c");
     fails(&mut with_main.with_flags("", "--wrokers 2"), 2, &["--workers"]);
     fails(&mut with_main.with_flags("", "--report 'x"), 2, &["TICKWARP_FLAGS has a quote"]);

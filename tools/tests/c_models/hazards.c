@@ -56,6 +56,7 @@ __attribute__((noinline)) static void dare(struct state *state, simtime_t now) {
     if (is("stop")) RootsimStop();
     if (is("global")) tally++;
     if (is("pointer")) ScheduleNewEvent(0, now, SPARE, &state->block, sizeof state->block);
+    if (is("second")) ScheduleNewEvent(0, now, SPARE, ((long *[]){NULL, state->block}), 2 * sizeof state->block);
 }
 
 void ProcessEvent(unsigned me, simtime_t now, int type, void *content, unsigned size, struct state *state) {

@@ -10,7 +10,7 @@ struct state { FILE *own; char *line; size_t room; int events; };
 static char twist[16], buffer[4096];
 static FILE *input, *journal, *ledger;
 
-static bool is(const char *name) { return !strcmp(twist, name); }
+static bool is(const char *name) { return strstr(twist, name); }
 
 static void handle(lp_id_t me, simtime_t now, unsigned type, const void *content, unsigned size, void *pointer) {
     struct state *state = pointer;
@@ -30,6 +30,7 @@ static void handle(lp_id_t me, simtime_t now, unsigned type, const void *content
         if (state->own) fclose(state->own);
     } else {
         fprintf(journal, "LP %d at %g\n", (int)me, now);
+        if (is("update") && now >= 20) fputc('0' + (int)me, ledger);
         if (is("rewind")) rewind(journal);
         if (is("ftello") && ftello(stdout)) abort();
         if (++state->events == 5 && me == 1) fclose(state->own), state->own = NULL;

@@ -46,8 +46,8 @@ fn a_handler_cannot_seek_where_writes_wait_for_their_commit() {
 #[test]
 fn a_stream_for_update_keeps_its_number_while_first_calls_open_others() {
     let model = with_input();
-    std::fs::write(model.path("ledger"), "old text").unwrap();
+    std::fs::write(model.path("ledger"), "old and some text").unwrap();
     let ran = run(&mut model.with_flags("update", "--sequential --quiet"));
     assert_eq!(ran.code, Some(0), "{ran:?}");
-    assert_eq!(std::fs::read_to_string(model.path("ledger")).unwrap(), "new text");
+    assert_eq!(std::fs::read_to_string(model.path("ledger")).unwrap(), "new3012 some text");
 }

@@ -33,6 +33,7 @@ pub(crate) struct ModelKind {
     pub add_flags: fn(Command) -> Command,
     /// Takes `--end`, if it was given, and the seed.
     pub build: fn(&ArgMatches, Option<f64>, u64) -> Result<Built, Failure>,
+    pub can_be_saved: bool,
 }
 
 #[derive(Clone)]
@@ -76,7 +77,7 @@ pub(crate) trait Runnable: Send + Sync {
 
 impl ModelKind {
     pub fn of<P: Program>() -> Self {
-        Self { name: P::NAME, add_flags: P::Params::augment_args, build: build::<P> }
+        Self { name: P::NAME, add_flags: P::Params::augment_args, build: build::<P>, can_be_saved: true }
     }
 
     /// With the model's own flags alone.

@@ -10,7 +10,7 @@ use super::values::{self, Axis, one_of};
 use crate::basics::settings::SyncMode;
 
 pub(super) const ENGINE_HEADING: &str = "Engine (these never change the answer)";
-const SAVING_HEADING: &str = "Saving and resuming";
+pub(crate) const SAVING_HEADING: &str = "Saving and resuming";
 
 // No field of a model can have these names.
 pub(crate) const SYNC: &str = "engine sync";

@@ -150,7 +150,7 @@ impl Front {
                 command.about("A C model on tickwarp. These flags go in the variable TICKWARP_FLAGS")
             },
         };
-        ModelKind { name: self.name, add_flags, build }
+        ModelKind { name: self.name, add_flags, build, can_be_saved: false }
     }
 
     /// Also gives [`Series::ending`].

@@ -101,10 +101,9 @@ impl<E> Queue<E> {
         f64::from_bits(self.horizon)
     }
 
-    /// Never decreases with `time`, whatever the rounding, which is all that the order relies on.
     #[inline]
     fn index(&self, time: u64) -> i64 {
-        ((f64::from_bits(time) - self.origin) * self.scale) as i64
+        bucket_index(time, self.origin, self.scale)
     }
 
     #[inline(always)]
@@ -119,11 +118,11 @@ impl<E> Queue<E> {
     #[inline(never)]
     fn file_staged(&mut self) {
         let (origin, scale, mut horizon) = (self.origin, self.scale, self.horizon);
-        let (first, span) = (self.cursor.wrapping_add(1), self.ring.buckets() as u64 - 1);
+        let (cursor, buckets) = (self.cursor, self.ring.buckets());
         self.ring.take_from(&mut self.staged, |event| {
             horizon = horizon.max(event.header.time);
-            let index = ((f64::from_bits(event.header.time) - origin) * scale) as i64;
-            ((index.wrapping_sub(first) as u64) < span).then_some(index)
+            Some(bucket_index(event.header.time, origin, scale))
+                .filter(|&index| is_in_ring(index, cursor, buckets))
         });
         self.horizon = horizon;
         while let Some(event) = self.staged.pop() {
@@ -135,7 +134,7 @@ impl<E> Queue<E> {
     fn file(&mut self, event: Event<E>) {
         self.horizon = self.horizon.max(event.header.time);
         let index = self.index(event.header.time);
-        if index > self.cursor && ((index - self.cursor) as usize) < self.ring.buckets() {
+        if is_in_ring(index, self.cursor, self.ring.buckets()) {
             self.ring.push(index, event);
         } else {
             self.push_outside(index, event);
@@ -394,14 +393,24 @@ impl<E> Queue<E> {
             (self.origin, self.scale) = (now, 0.0);
         }
         self.cursor = 0;
-        let is_in_ring =
-            |event: &&Event<E>| (1..self.ring.buckets() as i64).contains(&self.index(event.header.time));
-        self.ring.reserve(events.iter().filter(is_in_ring).count());
+        let fits = |event: &&Event<E>| is_in_ring(self.index(event.header.time), 0, self.ring.buckets());
+        self.ring.reserve(events.iter().filter(fits).count());
         while let Some(event) = events.pop() {
             self.file(event);
             give_room_back(&mut events);
         }
     }
+}
+
+/// Never decreases with `time`, whatever the rounding, which is all that the order relies on.
+#[inline(always)]
+fn bucket_index(time: u64, origin: f64, scale: f64) -> i64 {
+    ((f64::from_bits(time) - origin) * scale) as i64
+}
+
+#[inline(always)]
+fn is_in_ring(index: i64, cursor: i64, buckets: usize) -> bool {
+    index > cursor && ((index - cursor) as usize) < buckets
 }
 
 fn bucket_events(len: usize) -> f64 {

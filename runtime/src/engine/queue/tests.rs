@@ -1,3 +1,4 @@
+use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
@@ -95,4 +96,38 @@ fn a_packed_queue_takes_no_more_than_its_events() {
     queue.pack();
     queue.first();
     assert!(heap() - before < 1.1 * bytes);
+}
+
+#[test]
+fn keeps_its_order_where_bucket_numbers_saturate_at_both_ends() {
+    let event = |time: f64, sender| Event {
+        header: Header { time: time.to_bits(), order: 1, sender, to: 0, attempt: 0 },
+        payload: (),
+    };
+    let mut queue =
+        Queue::of((0..100).map(|sender| event(1.0 + f64::from(sender), sender)).collect(), Some(1e30));
+    let pop = |queue: &mut Queue<()>| queue.pop_before(&Key::NEVER, |_| ()).unwrap().header.sender;
+    queue.credit = isize::MAX;
+    assert_eq!([pop(&mut queue), pop(&mut queue)], [0, 1]);
+    assert_eq!((queue.cursor, queue.index(0)), (i64::MAX, i64::MIN));
+    queue.push(event(0.0, 100));
+    assert_eq!([pop(&mut queue), pop(&mut queue)], [100, 2]);
+}
+
+#[test]
+fn shows_events_before_their_turn_even_at_the_start_of_a_bucket() {
+    let mut random = Random::new(2, 0);
+    let event = |sender| Event {
+        header: Header { time: random.random::<f64>().to_bits(), order: 1, sender, to: 0, attempt: 0 },
+        payload: (),
+    };
+    let (mut queue, shown) = (Queue::of((0..4096).map(event).collect(), None), RefCell::new(BTreeSet::new()));
+    let fetch = |header: &Header| _ = shown.borrow_mut().insert(header.sender);
+    let mut unseen = 0;
+    while let Some(event) =
+        queue.pop_quickly(|_| true, fetch).or_else(|| queue.pop_before(&Key::NEVER, fetch))
+    {
+        unseen += usize::from(!shown.borrow().contains(&event.header.sender));
+    }
+    assert!(unseen < 40, "{unseen}");
 }
