@@ -97,6 +97,13 @@ pub trait Model: Sized + Send + Sync + 'static {
     #[doc(hidden)]
     #[inline(always)]
     fn prefetch_beyond_state(_lp: u32) {}
+
+    /// For the same: whether copying this state takes as little time and stack as copying a small struct.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn is_quick_to_save(_state: &Self::State) -> bool {
+        false
+    }
 }
 
 /// A panic here must not hide the error that wants the name.

@@ -9,8 +9,6 @@ pub struct Preemptible<M> {
     pub(crate) anywhere: bool,
     /// False too where the handler opens the gate itself.
     pub(crate) from_the_start: bool,
-    /// Whether cloning or dropping a state is known to take little stack.
-    pub(crate) has_flat_state: bool,
     // Ties the promise to one model, so that safe code cannot borrow another's.
     model: PhantomData<fn(M) -> M>,
 }
@@ -23,14 +21,12 @@ impl<M> Preemptible<M> {
     ///
     /// A handler whose event is undone runs to its end. Only one that seems endless is unwound, from
     /// such a call. A stack overflow ends the process, even in an event that would have been undone.
-    pub const AT_CONTEXT_CALLS: Self =
-        Self { anywhere: false, from_the_start: false, has_flat_state: false, model: PhantomData };
+    pub const AT_CONTEXT_CALLS: Self = Self { anywhere: false, from_the_start: false, model: PhantomData };
 
     /// For the one model that does nothing but call C through `machine::foreign`. Its states and
     /// events own no memory that a handler allocates while it can be preempted.
     #[cfg(feature = "rootsim")]
-    pub(crate) const FOREIGN: Self =
-        Self { anywhere: true, from_the_start: false, has_flat_state: true, model: PhantomData };
+    pub(crate) const FOREIGN: Self = Self { anywhere: true, from_the_start: false, model: PhantomData };
 
     /// At any instruction, so that ticks and doorbells can preempt it.
     ///
@@ -52,6 +48,6 @@ impl<M> Preemptible<M> {
     /// panics are all fine. So are the engine's [`collections`](crate::model::collections), of items that
     /// change only through `&mut`.
     pub const unsafe fn anywhere() -> Self {
-        Self { anywhere: true, from_the_start: true, has_flat_state: false, model: PhantomData }
+        Self { anywhere: true, from_the_start: true, model: PhantomData }
     }
 }

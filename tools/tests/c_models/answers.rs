@@ -120,6 +120,20 @@ fn short_messages_arrive_whole_and_small_heaps_are_rolled_back() {
 }
 
 #[test]
+fn only_small_heaps_are_saved_before_every_event_unless_the_interval_is_fixed() {
+    let model = Built::of("messages.c");
+    let share_saved = |words: &str| {
+        let (json, _) =
+            record(&mut model.command(&format!("--lps 64 --workers 1 --sync optimistic --json {words}")));
+        json["checkpoints"].as_f64().unwrap() / json["executed"].as_f64().unwrap()
+    };
+    assert!(share_saved("") > 0.99);
+    assert!(share_saved("--checkpoint 8") < 0.2);
+    // LP 0's heap alone is large.
+    assert!((0.95..0.99).contains(&share_saved("ballast 4000000")));
+}
+
+#[test]
 fn the_digest_follows_the_contents_and_not_the_addresses() {
     let digest = |model: &Built, words: &str| {
         record(&mut model.command(&format!("--lps 3 largest 900 --json {words}"))).0["digest"].clone()

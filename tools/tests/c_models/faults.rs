@@ -3,7 +3,7 @@
 use super::cli_support::{fails, run};
 use super::{Built, answer, record};
 
-const FAULTS: [(&str, &str); 23] = [
+const FAULTS: [(&str, &str); 25] = [
     ("abort", "called abort()\n  printed: daring abort"),
     ("exit", "called exit(3)"),
     ("assert", "the assertion `!is(\"assert\")` failed, in dare()"),
@@ -18,6 +18,8 @@ const FAULTS: [(&str, &str); 23] = [
     ),
     ("trap", "illegal instruction"),
     ("recurse", "overflowed its stack"),
+    ("deep_sends", "overflowed its stack"),
+    ("deep_prints", "overflowed its stack"),
     ("hoard", "could not allocate 1000 bytes"),
     ("huge", "could not allocate 35184372088832 bytes"),
     ("twice", "freed already"),

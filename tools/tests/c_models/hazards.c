@@ -20,6 +20,14 @@ long tally;
 
 static long recurse(volatile long depth) { return depth < 0 ? 0 : recurse(depth + 1) * 3 + depth; }
 
+/* The engine's own calls meet the end of the stack first. */
+static long recurse_calling(volatile long depth, simtime_t now, bool prints) {
+    static const char content[24];
+    if (prints) putchar('.');
+    else ScheduleNewEvent(0, now, SPARE, content, sizeof content);
+    return depth < 0 ? 0 : recurse_calling(depth + 1, now, prints) * 3 + depth;
+}
+
 __attribute__((noinline)) static void smash(size_t bytes) {
     volatile char small[8], *volatile start = small;
     while (bytes--) start[bytes] = 1;
@@ -39,6 +47,7 @@ __attribute__((noinline)) static void dare(struct state *state, simtime_t now) {
     if (is("divide")) state->sum = 7 / state->zero;
     if (is("trap")) __builtin_trap();
     if (is("recurse")) state->sum = recurse(0);
+    if (is("deep_sends") || is("deep_prints")) state->sum = recurse_calling(0, now, is("deep_prints"));
     if (is("loop")) for (volatile long *sum = &state->sum;;) ++*sum;
     if (is("hoard")) for (;;) state->nowhere = malloc(1000), state->nowhere[0] = (long)state->block, state->block = state->nowhere, Random();
     if (is("huge")) state->block = malloc((size_t)1 << 45);

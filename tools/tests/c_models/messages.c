@@ -5,13 +5,14 @@
 
 enum { LONGEST = 40, ZEROED = 128 };
 
-struct state { unsigned long events, sum; };
+struct state { unsigned long events, sum; void *ballast; };
 
 static unsigned char byte_of(int type, unsigned at) { return (unsigned char)(type + 37 * at) | 1; }
 
 void ProcessEvent(unsigned me, simtime_t now, int type, unsigned char *content, unsigned size, struct state *state) {
     if (type == INIT) {
         SetState(state = calloc(1, sizeof *state));
+        if (me == 0 && IsParameterPresent(content, "ballast")) state->ballast = malloc(GetParameterInt(content, "ballast"));
     } else {
         assert(size == (unsigned)type % (LONGEST + 1));
         for (unsigned at = 0; at < ZEROED; at++) assert(content[at] == (at < size ? byte_of(type, at) : 0));

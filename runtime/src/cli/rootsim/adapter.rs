@@ -29,6 +29,9 @@ const INIT: u32 = 0;
 
 const LEAST_LP_BYTES: u64 = 256;
 
+/// Up to this size, copying a heap before each event beats keeping committed events to coast through.
+const SMALL_HEAP_BYTES: usize = 512;
+
 /// So many of the lines that a failed handler printed are shown.
 const LAST_LINES: usize = 5;
 
@@ -356,6 +359,11 @@ impl Model for CModel {
     #[inline(always)]
     fn prefetch_beyond_state(lp: u32) {
         LpMemory::prefetch(lp);
+    }
+
+    #[inline(always)]
+    fn is_quick_to_save(state: &CState) -> bool {
+        state.heap.bytes_at_home().is_some_and(|bytes| bytes <= SMALL_HEAP_BYTES)
     }
 }
 

@@ -12,4 +12,4 @@ mod table;
 pub(crate) use self::core::Core;
 pub(crate) use in_order::{InOrder, Stop};
 pub(crate) use job::{Damage, Job, Ran};
-pub(crate) use table::{LpTable, NO_CHECKPOINT};
+pub(crate) use table::{Lp, LpTable, NO_CHECKPOINT};

@@ -46,9 +46,9 @@ impl<M: Model> Checkpoints<M> {
             self.slots.push(None);
             self.slots.len() as u32 - 1
         });
+        self.idle = self.idle.min(self.free.len());
         let slot = &mut self.slots[checkpoint as usize];
         let is_saved = if std::mem::needs_drop::<M::State>() {
-            self.idle = self.idle.min(self.free.len());
             slot.as_mut().is_some_and(|buffer| hushed(|| buffer.clone_from(core)).is_ok())
         } else {
             core.timers.is_none() && hushed(|| *slot = Some(core.clone())).is_ok()

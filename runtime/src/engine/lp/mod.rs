@@ -21,8 +21,9 @@ use rustc_hash::FxHashSet;
 
 use crate::basics::error::{Error, Fault, Scene};
 use crate::basics::event::{Event, Header, Key, Message};
+use crate::basics::settings::Checkpoint;
 use crate::basics::stats::{Activity, Stats};
-use crate::engine::flight::{Job, LpTable, NO_CHECKPOINT};
+use crate::engine::flight::{Job, Lp, LpTable, NO_CHECKPOINT};
 use crate::engine::mailbox::Outbox;
 use crate::engine::plan::Plan;
 use crate::engine::queue::Queue;
@@ -75,6 +76,8 @@ pub(crate) struct Store<M: Model> {
     pub outbox: Outbox<M::Event>,
     /// Events from one checkpoint to the next.
     pub interval: u16,
+    /// Whether the interval is the engine's to choose, and so 1 for a state that is quick to save.
+    is_interval_tuned: bool,
     /// While memory is tight this is 1, so that nothing is kept to coast from once it has committed.
     pub longest_interval: u16,
     /// About the heap that an event owns.
@@ -124,6 +127,7 @@ impl<M: Model> Store<M> {
             first_halt: Key::NEVER,
             outbox: Outbox::new(neighbours),
             interval: 1,
+            is_interval_tuned: plan.settings.checkpoint == Checkpoint::Auto,
             longest_interval: u16::MAX,
             payload_bytes: 0,
             tracks_memory: false,
@@ -195,16 +199,22 @@ impl<M: Model> Store<M> {
         let is_plain = |next: &Header| {
             let lp = self.table.lp(next.to);
             // This runs on a handler's stack, which a deep clone or drop could overflow halfway.
-            let may_be_deep = std::mem::needs_drop::<M::State>() && !M::PREEMPTIBLE.has_flat_state;
-            let saves_deep = may_be_deep && lp.countdown.get() == 0;
+            let saves_heap = || {
+                std::mem::needs_drop::<M::State>() && lp.countdown.get() == 0 && !Self::is_quick_to_save(lp)
+            };
             next.time < time
                 && next.time < self.first_halt.time
                 && !lp.needs_attention(next.time)
-                && !saves_deep
+                && !saves_heap()
         };
         let fetch = fetcher(&self.table, self.is_renumbered);
         let Some(event) = self.queue.pop_quickly(is_plain, fetch) else { return false };
         self.load(event, NO_CHECKPOINT, job) == Dispatch::Loaded
+    }
+
+    #[inline(always)]
+    fn is_quick_to_save(lp: &Lp<M>) -> bool {
+        lp.with_core(|core| M::is_quick_to_save(&core.state))
     }
 
     /// `saved` is a checkpoint of the LP's present state, if there is one already.
@@ -215,12 +225,17 @@ impl<M: Model> Store<M> {
         if countdown == 0 {
             countdown = self.interval;
             if saved == NO_CHECKPOINT {
-                let start = if Self::IS_TRIVIAL { None } else { self.saving.start() };
+                let is_quick = Self::is_quick_to_save(lp);
+                if is_quick && self.is_interval_tuned {
+                    countdown = 1;
+                }
+                let is_timed = !Self::IS_TRIVIAL && !is_quick;
+                let start = if is_timed { self.saving.start() } else { None };
                 saved = match lp.with_core(|core| self.checkpoints.save(core)) {
                     Ok(checkpoint) => checkpoint,
                     Err(fault) => return self.skip(event, fault),
                 };
-                if !Self::IS_TRIVIAL {
+                if is_timed {
                     self.saving.stop(start);
                 }
                 self.stats.checkpoints += 1;

@@ -26,9 +26,6 @@ const ROUNDS_PER_ALLOWANCE: usize = 8;
 /// Spare checkpoints go once unused for this many events, since one of a collection keeps all later changes alive.
 const SPARE_LIFE: u64 = 1 << 12;
 
-/// A flat state is saved without ending a sprint. Up to this measured cost, that beats keeping committed events.
-const CHEAP_FLAT_SAVE_NS: f64 = 200.0;
-
 /// A wrong answer is worse than none.
 #[cold]
 pub(super) fn gvt_was_wrong() -> ! {
@@ -130,9 +127,7 @@ impl<M: Model> Worker<M> {
         if self.blueprint.plan.settings.checkpoint == Checkpoint::Auto {
             let save_ns = platform.save_ns(self.store.saving.mean_ns, self.state_bytes);
             let rate = self.restore_rate.update(self.store.restores, executed);
-            let is_cheap = M::PREEMPTIBLE.has_flat_state && !P::IS_MODELLED && save_ns < CHEAP_FLAT_SAVE_NS;
-            self.store.interval =
-                if is_cheap { 1 } else { best_interval(save_ns, self.pace.grain_ns(), rate) };
+            self.store.interval = best_interval(save_ns, self.pace.grain_ns(), rate);
         }
     }
 }

@@ -112,6 +112,7 @@ impl Heap {
         used(self.regions, self.slot, &self.home.books, tier)
     }
 
+    #[inline]
     pub fn bytes(&self) -> usize {
         self.home.books.tops.iter().map(|&top| top as usize * UNIT).sum()
     }

@@ -52,7 +52,12 @@ fn probe_stack<const BYTES: usize>() {
 /// For a handler that is about to close its gate, and whose frames could not be discarded then.
 #[inline(always)]
 pub(crate) fn make_room_for_platform() {
-    probe_stack::<{ 32 << 10 }>();
+    if Cpu::current().is_gate_open() {
+        probe_stack::<{ 32 << 10 }>();
+    } else {
+        // Within the room that was made when the gate closed, since an overflow now ends the process.
+        probe_stack::<{ 24 << 10 }>();
+    }
 }
 
 /// Runs `operation` in platform mode. It gets the ledger, if any, and whether a handler's own code called.

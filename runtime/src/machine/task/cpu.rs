@@ -226,13 +226,18 @@ impl Cpu {
         Watch { alarm: unsafe { &*self.alarm.get() }, threshold: self.threshold.get() }.is_due()
     }
 
+    #[inline]
+    pub fn is_gate_open(&self) -> bool {
+        self.gate.open.load(Relaxed) != 0
+    }
+
     /// Closes the gate, if it `may_be_open`, and tells whether it was open.
     #[inline]
     pub fn enter_platform(&self, may_be_open: bool) -> bool {
         if !may_be_open {
             return false;
         }
-        let was_open = self.gate.open.load(Relaxed) != 0;
+        let was_open = self.is_gate_open();
         self.gate.open.store(0, Relaxed);
         compiler_fence(SeqCst);
         was_open
@@ -300,8 +305,7 @@ impl Cpu {
     fn pause_at_call(&self) {
         // Like an interrupt, this leaves alone a handler that is short of stack: with the gate closed,
         // an overflow would end the process.
-        let is_cramped =
-            self.gate.open.load(Relaxed) != 0 && stack_address() < self.gate.stack_low.load(Relaxed);
+        let is_cramped = self.is_gate_open() && stack_address() < self.gate.stack_low.load(Relaxed);
         if is_cramped || std::thread::panicking() {
             return;
         }
