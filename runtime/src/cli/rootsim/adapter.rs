@@ -363,7 +363,7 @@ impl Model for CModel {
 
     #[inline(always)]
     fn is_quick_to_save(state: &CState) -> bool {
-        state.heap.bytes_at_home().is_some_and(|bytes| bytes <= SMALL_HEAP_BYTES)
+        state.heap.bytes() <= SMALL_HEAP_BYTES
     }
 }
 

@@ -223,12 +223,9 @@ impl<M: Model> Store<M> {
         let (slot, lp) = (event.header.to, self.table.lp(event.header.to));
         let mut countdown = lp.countdown.get();
         if countdown == 0 {
-            countdown = self.interval;
+            let is_quick = Self::is_quick_to_save(lp);
+            countdown = if is_quick && self.is_interval_tuned { 1 } else { self.interval };
             if saved == NO_CHECKPOINT {
-                let is_quick = Self::is_quick_to_save(lp);
-                if is_quick && self.is_interval_tuned {
-                    countdown = 1;
-                }
                 let is_timed = !Self::IS_TRIVIAL && !is_quick;
                 let start = if is_timed { self.saving.start() } else { None };
                 saved = match lp.with_core(|core| self.checkpoints.save(core)) {

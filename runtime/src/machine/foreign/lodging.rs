@@ -74,14 +74,15 @@ impl LpMemory {
         (heap.home.tenant & !IN_USE == self.ticket).then_some(heap)
     }
 
+    /// Those of its blocks, or 0 if it has had to make way.
     #[inline]
-    pub fn bytes_at_home(&self) -> Option<usize> {
-        self.heap().map(|heap| heap.bytes())
+    pub fn bytes(&self) -> usize {
+        self.heap().map_or(self.image.len().saturating_sub(size_of::<Books>()), |heap| heap.bytes())
     }
 
     /// For a value that was at home before this thread began to count its heap.
     pub fn count_again(&self) {
-        Cpu::current().count_heap(self.bytes_at_home().unwrap_or(0) as isize);
+        Cpu::current().count_heap(self.heap().map_or(0, |heap| heap.bytes() as isize));
     }
 
     /// Puts its bytes where pointers to them lead, if there is room.
