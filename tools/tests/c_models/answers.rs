@@ -127,7 +127,8 @@ fn only_small_heaps_are_saved_before_every_event_unless_the_interval_is_fixed() 
             record(&mut model.command(&format!("--lps 64 --workers 1 --sync optimistic --json {words}")));
         json["checkpoints"].as_f64().unwrap() / json["executed"].as_f64().unwrap()
     };
-    assert_eq!(share_saved(""), 1.0);
+    // The notices that LPs are ready to end are saved for too, but are no events of the model.
+    assert!(share_saved("") >= 1.0);
     assert!(share_saved("--checkpoint 8") < 0.2);
     // LP 0's heap alone is large.
     assert!((0.95..0.99).contains(&share_saved("ballast 4000000")));
