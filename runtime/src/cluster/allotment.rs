@@ -62,7 +62,7 @@ pub(super) fn allot(grants: &[Grant]) -> Vec<Allotment> {
     let (mut allotments, mut default_workers) = (vec![Allotment::default(); grants.len()], usize::MAX);
     for ranks in machines.values() {
         let neighbours: Vec<&Grant> = ranks.iter().map(|&rank| &grants[rank]).collect();
-        let shares = allot_cpus(&keep_to_nodes(&neighbours));
+        let shares = share_machine(&neighbours);
         let least_on_machine = shares.iter().map(Vec::len).min().unwrap_or(0);
         for (&rank, cpus) in ranks.iter().zip(shares) {
             let share = |bounds: fn(&Grant) -> &[Bound]| {
@@ -81,22 +81,32 @@ pub(super) fn allot(grants: &[Grant]) -> Vec<Allotment> {
     allotments
 }
 
-/// Ranks that may use the same CPUs split those by NUMA node, so that each spans as few as it can.
-fn keep_to_nodes(grants: &[&Grant]) -> Vec<Vec<HardwareThread>> {
-    let narrow = |(index, grant): (usize, &&Grant)| {
-        let alike = |grants: &[&Grant]| grants.iter().filter(|other| other.cpus == grant.cpus).count();
-        let nodes = Vec::from_iter(BTreeSet::from_iter(grant.cpus.iter().map(|cpu| cpu.node)));
-        let border = |place: usize| place * nodes.len() / alike(grants);
-        let (first, next) = (border(alike(&grants[..index])), border(alike(&grants[..=index])));
-        let own = nodes.get(first..next.max(first + 1)).unwrap_or_default();
-        Vec::from_iter(grant.cpus.iter().copied().filter(|cpu| own.contains(&cpu.node)))
-    };
-    let narrowed: Vec<_> = grants.iter().enumerate().map(narrow).collect();
+/// Each rank's CPUs, from as few NUMA nodes as can be, and then from as few L3 caches.
+fn share_machine(grants: &[&Grant]) -> Vec<Vec<HardwareThread>> {
+    let least = |allowed: &[Vec<HardwareThread>]| allot_cpus(allowed).iter().map(Vec::len).min();
+    let granted = Vec::from_iter(grants.iter().map(|grant| grant.cpus.clone()));
     // A small node may not have a CPU for each rank that it would get.
-    match allot_cpus(&narrowed).iter().any(Vec::is_empty) {
-        true => grants.iter().map(|grant| grant.cpus.clone()).collect(),
-        false => narrowed,
-    }
+    let by_node = Some(split_by(&granted, |cpu| cpu.node)).filter(|split| least(split) > Some(0));
+    let by_node = by_node.unwrap_or(granted);
+    // Every rank has as many workers as the smallest has CPUs, and a near cache is not worth one of those.
+    let by_cache = split_by(&by_node, |cpu| (cpu.node, cpu.cache));
+    allot_cpus(if least(&by_cache) >= least(&by_node) { &by_cache } else { &by_node })
+}
+
+/// Ranks that may use the same CPUs split those by their `domain`.
+fn split_by<D: Ord>(
+    allowed: &[Vec<HardwareThread>],
+    domain: fn(&HardwareThread) -> D,
+) -> Vec<Vec<HardwareThread>> {
+    let narrow = |(index, cpus): (usize, &Vec<HardwareThread>)| {
+        let alike = |others: &[Vec<HardwareThread>]| others.iter().filter(|&other| other == cpus).count();
+        let domains = Vec::from_iter(BTreeSet::from_iter(cpus.iter().map(domain)));
+        let border = |place: usize| place * domains.len() / alike(allowed);
+        let (first, next) = (border(alike(&allowed[..index])), border(alike(&allowed[..=index])));
+        let own = domains.get(first..next.max(first + 1)).unwrap_or_default();
+        Vec::from_iter(cpus.iter().copied().filter(|cpu| own.contains(&domain(cpu))))
+    };
+    allowed.iter().enumerate().map(narrow).collect()
 }
 
 /// Each core goes to whichever of the ranks that may use it has the fewest CPUs so far, the least contested first.
@@ -152,6 +162,16 @@ mod tests {
         assert_eq!(cpus_of(3), [&[0, 4][..], &[2, 6], &[1, 5, 3, 7]]);
         assert_eq!(cpus_of(8), [[0], [4], [2], [6], [1], [5], [3], [7]]);
         assert_eq!(cpus_of(1)[0].len(), 8);
+    }
+
+    #[test]
+    fn a_rank_gets_whole_caches_unless_that_costs_workers() {
+        let cpus_of = |cpus: usize, ranks| {
+            let cpus = (0..cpus).map(|id| HardwareThread { node: 0, cache: id / 2, core: id, id }).collect();
+            cpus_of(&vec![Grant { cpus, ..grant("a", 0..0) }; ranks])
+        };
+        assert_eq!(cpus_of(8, 2), [[0, 1, 2, 3], [4, 5, 6, 7]]);
+        assert_eq!(cpus_of(6, 2), [[0, 2, 4], [1, 3, 5]]);
     }
 
     #[test]

@@ -18,7 +18,7 @@ impl SendQueue {
 
     /// Packs the messages on the caller's thread, while other workers pack theirs.
     pub fn enqueue(&self, messages: &mut dyn Any, rank_of: &Route) {
-        self.waiting.push(Linked::new(self.packer.pack(messages, rank_of)));
+        self.waiting.push(0, Linked::new(self.packer.pack(messages, rank_of)));
     }
 
     #[inline]

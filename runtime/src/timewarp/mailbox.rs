@@ -14,6 +14,9 @@ use crate::machine::hints::{prefetch_early, prefetch_to_write};
 use crate::preempt::Watch;
 use crate::preempt::policy::OVERDUE_NS;
 
+/// As many as share a cache line with the words of the alarm that senders use.
+const LANES: usize = 4;
+
 /// The messages that one worker has for another.
 pub(crate) type Batch<E> = Linked<Vec<Message<E>>>;
 
@@ -159,7 +162,7 @@ impl Alarm {
 /// Any thread posts to a mailbox, and its owner empties it.
 #[repr(C)]
 pub(crate) struct Mailbox<E> {
-    batches: TreiberStack<Vec<Message<E>>>,
+    batches: TreiberStack<Vec<Message<E>>, LANES>,
     pub alarm: Alarm,
 }
 
@@ -176,14 +179,14 @@ impl<E: Send> Mailbox<E> {
         Self { batches: TreiberStack::new(), alarm }
     }
 
-    /// Returns true if the sender should ring the owner's doorbell.
-    pub fn post(&self, batch: Batch<E>) -> bool {
+    /// Returns true if the `sender` should ring the owner's doorbell.
+    pub fn post(&self, sender: usize, batch: Batch<E>) -> bool {
         let stamp = batch.iter().map(stamp).min().unwrap_or(Alarm::QUIET);
-        self.batches.push(batch);
+        self.batches.push(sender, batch);
         self.alarm.lower(stamp)
     }
 
-    /// Hands over the batches, oldest first.
+    /// Hands over the batches, each sender's oldest first.
     ///
     /// The alarm is reset first and a sender lowers it last, so mail never waits behind a quiet alarm.
     pub fn drain(&self, take: impl FnMut(Batch<E>)) {
@@ -209,7 +212,7 @@ impl<E: Send + 'static> AnyMailboxes for Mailboxes<E> {
     }
 
     fn post_messages(&self, worker: usize, messages: &mut dyn Any) -> bool {
-        self[worker].post(Batch::new(std::mem::take(messages_in(messages))))
+        self[worker].post(0, Batch::new(std::mem::take(messages_in(messages))))
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! Time is cut into buckets of about √n events. An event is appended to its bucket unsorted, and
 //! a bucket is sorted when its turn comes, in linear time unless it is full of ties. Events that
-//! fall before the next unopened bucket, or beyond the last, go to binary heaps. So a bad bucket
+//! fall before the next unopened bucket, unless due soon, or beyond the last, go to binary heaps. So a bad bucket
 //! width costs at worst O(log n) an event, until the next tuning corrects it.
 
 #[cfg(test)]
@@ -50,9 +50,9 @@ impl<E> PartialEq for Earliest<E> {
 impl<E> Eq for Earliest<E> {}
 
 pub(crate) struct Queue<E> {
-    /// What is left of the open bucket, and events that came before all of that, latest first.
+    /// What is left of the open bucket, and events that have since come near its front, latest first.
     run: Vec<Event<E>>,
-    /// Events that arrived for the open bucket or an earlier one.
+    /// The other events that arrived for the open bucket or an earlier one.
     near: BinaryHeap<Earliest<E>>,
     /// New events, not yet filed. Filing one is a long chain of dependent steps, and the CPU
     /// overlaps the chains of a whole batch.
@@ -140,7 +140,16 @@ impl<E> Queue<E> {
         });
         self.horizon = horizon;
         while let Some(event) = self.staged.pop() {
-            self.push_outside(self.index(event.header.time), event);
+            // Mail with no delay is due among the next few events. In `run` it is prefetched for, and needs no heap.
+            match self.run.get(self.run.len().saturating_sub(Self::MOST_STAGED)) {
+                Some(later) if event.header.time < later.header.time => {
+                    let key = event.header.key();
+                    let earlier =
+                        self.run.iter().rev().take_while(|next| next.header.is_before(&key)).count();
+                    self.run.insert(self.run.len() - earlier, event);
+                }
+                _ => self.push_outside(self.index(event.header.time), event),
+            }
         }
     }
 

@@ -116,3 +116,14 @@ fn shows_events_before_their_turn_even_at_the_start_of_a_bucket() {
     }
     assert!(unseen < 40, "{unseen}");
 }
+
+#[test]
+fn events_that_are_due_soon_stay_out_of_the_heap() {
+    let mut queue = Queue::of((0..4096).map(|sender| event(sender.into(), sender)).collect(), None);
+    queue.first();
+    [3.5, 1.5, 2.5].into_iter().for_each(|time| queue.push(event(time, 9000)));
+    queue.first();
+    assert!(queue.near.is_empty());
+    let times = [(); 7].map(|()| queue.pop_before(&Key::NEVER, |_| ()).unwrap().header.key().time());
+    assert_eq!(times, [0.0, 1.0, 1.5, 2.0, 2.5, 3.0, 3.5]);
+}

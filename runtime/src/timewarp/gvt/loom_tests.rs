@@ -29,11 +29,15 @@ fn drain(mailbox: &Mailbox<()>) -> Vec<u64> {
 
 #[test]
 fn loom_mail_arrives_once_in_order_and_never_behind_a_quiet_alarm() {
-    check(|| {
+    [0, 1].into_iter().for_each(check_two_senders);
+}
+
+fn check_two_senders(other_lane: usize) {
+    check(move || {
         let mailbox = Arc::new(Mailbox::new());
-        let senders = [vec![2, 1], vec![3]].map(|times| {
+        let senders = [(0, vec![2, 1]), (other_lane, vec![3])].map(|(sender, times)| {
             let mailbox = mailbox.clone();
-            thread::spawn(move || times.into_iter().for_each(|time| _ = mailbox.post(batch(time))))
+            thread::spawn(move || times.into_iter().for_each(|time| _ = mailbox.post(sender, batch(time))))
         });
         let mut times = drain(&mailbox);
         senders.into_iter().for_each(|sender| sender.join().unwrap());
@@ -53,7 +57,7 @@ fn loom_one_sender_rings_for_an_undercut_event() {
         mailbox.alarm.arm_doorbell(5);
         let senders = [3, 4, 9].map(|time| {
             let mailbox = mailbox.clone();
-            thread::spawn(move || mailbox.post(batch(time)))
+            thread::spawn(move || mailbox.post(0, batch(time)))
         });
         let rang = senders.map(|sender| sender.join().unwrap());
         assert!(rang[0] != rang[1] && !rang[2]);
@@ -67,7 +71,7 @@ fn loom_whoever_quiets_an_alarm_sees_what_its_senders_did_even_if_it_was_forced_
         let (for_sender, for_watchdog) = (shared.clone(), shared.clone());
         let sender = thread::spawn(move || {
             for_sender.1.store(true, Relaxed);
-            for_sender.0.post(batch(1));
+            for_sender.0.post(0, batch(1));
         });
         let watchdog = thread::spawn(move || for_watchdog.0.alarm.force());
         let (mailbox, has_sent) = &*shared;
@@ -83,7 +87,7 @@ fn loom_a_message_that_races_with_the_start_of_an_event_is_seen_or_rings() {
     check(|| {
         let mailbox = Arc::new(Mailbox::new());
         let for_sender = mailbox.clone();
-        let sender = thread::spawn(move || for_sender.post(batch(3)));
+        let sender = thread::spawn(move || for_sender.post(0, batch(3)));
         mailbox.alarm.arm_doorbell(5);
         let is_seen = mailbox.alarm.is_raised();
         assert!(sender.join().unwrap() || is_seen);
@@ -105,7 +109,7 @@ fn loom_gvt_covers_a_message_that_races_with_the_round() {
         let for_sender = shared.clone();
         let sender = thread::spawn(move || {
             let (rounds, mailbox) = &*for_sender;
-            mailbox.post(batch(3));
+            mailbox.post(0, batch(3));
             let is_open = rounds.phase_after_posting().is_open();
             if is_open {
                 report(rounds, 1, 3);

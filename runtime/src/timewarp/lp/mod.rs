@@ -241,9 +241,7 @@ impl<M: Model> LpSet<M> {
         match message {
             Message::Event(event) => {
                 // Mail is often due at once, too soon for the queue to prefetch for it.
-                if event.header.time <= self.highest_time {
-                    self.table.prefetch(event.header.to);
-                }
+                self.table.prefetch(event.header.to);
                 self.queue.push(event);
             }
             Message::Anti(header) => self.cancel(header),

@@ -277,7 +277,7 @@ impl<M: Model> Worker<M> {
             self.rank.export(&mut *batch, signals);
             return self.lps.outbox.recycle(batch);
         };
-        let undercuts = self.mailboxes[worker].post(batch);
+        let undercuts = self.mailboxes[worker].post(self.index, batch);
         if may_ring {
             self.rank.ring_for_mail(worker, undercuts, signals);
         }
