@@ -51,11 +51,13 @@ pub use basics::settings::{
 pub use basics::stats::{Preemptions, Stats};
 #[cfg(feature = "mpi")]
 pub use cluster::Cluster;
+pub use model::delay::{Delay, Exponential};
 pub use model::execution::{Execution, Mode};
+pub use model::global_step::GlobalStep;
 pub use model::outcome::{EndReason, Outcome, Output, Progress};
 pub use model::states::States;
-pub use model::statistics::{Level, Statistics, Tally};
-pub use model::{Context, Model, Preemptible, collections, kinds, poll};
+pub use model::statistics::{By, Interval, Level, Statistics, Tally};
+pub use model::{Context, Model, Preemptible, collections, kinds, poll, resource};
 pub use preempt::Allocator;
 #[doc(no_inline)]
 pub use rand as random;

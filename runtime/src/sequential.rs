@@ -4,12 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use crate::basics::error::Error;
-use crate::basics::event::Event;
+use crate::basics::error::{Error, NameOf};
+use crate::basics::event::{Event, Key};
 use crate::basics::stats::Stats;
 use crate::comm::Local;
 use crate::engine::cut::{Cut, Position, Restart};
+use crate::engine::event_log::EventLog;
 use crate::engine::finish::Finish;
+use crate::engine::global_steps::GlobalSteps;
 use crate::engine::memory::Memory;
 use crate::engine::observer::Observer;
 use crate::engine::plan::Plan;
@@ -42,7 +44,14 @@ pub(crate) trait SequentialLoop {
     /// Calls every `init`, or with `is_resumed` queues the events that were loaded.
     fn start(&mut self, run: &mut SequentialRun, is_resumed: bool, fibers: &mut Fibers) -> Result<(), Error>;
 
-    fn run_events(&mut self, run: &mut SequentialRun, count: u64, fibers: &mut Fibers) -> Result<(), Error>;
+    /// Runs up to `count` events before `limit`.
+    fn run_events(
+        &mut self,
+        run: &mut SequentialRun,
+        limit: Key,
+        count: u64,
+        fibers: &mut Fibers,
+    ) -> Result<(), Error>;
 
     /// Calls `stage` on a handler's stack. Its panic is an error of the last event.
     fn guarded(&mut self, fibers: &mut Fibers, stage: &mut dyn FnMut()) -> Result<(), Error>;
@@ -53,18 +62,20 @@ pub(crate) trait SequentialLoop {
 
 pub(crate) fn run(
     events: &mut dyn SequentialLoop,
-    empty: &dyn AnyShard,
+    (empty, steps, name_of): (&dyn AnyShard, &dyn GlobalSteps, &NameOf),
     plan: &Plan,
-    observer: Observer,
+    mut observer: Observer,
     restart: &mut dyn Restart,
 ) -> Result<Finish, Error> {
     let settings = &plan.settings;
     let _thread_setup = ThreadSetup::new()?;
     let fibers = &mut Fibers::new(settings.stack_size)?;
     let profile_path = settings.record_profile.as_deref();
+    let log = observer.event_log.take();
+    let chosen = log.as_ref().map_or(Ok(Vec::new()), |log| log.choose(plan.rules.lps, name_of))?;
     let mut run = SequentialRun {
         plan,
-        cut: Cut::new(Arc::new(LpMap::blocks(plan.rules.lps, 1)), 0..1, settings.warmup),
+        cut: Cut::new(Arc::new(LpMap::blocks(plan.rules.lps, 1)), 0..1, &plan.scope),
         observer,
         memory: Memory::new(plan.rules.memory_limit, 0, 1),
         profile: profile_path.map(|path| Profile::start(path, plan.rules.lps)).transpose()?,
@@ -74,6 +85,7 @@ pub(crate) fn run(
         run.cut.shards.push(empty.new_empty(plan.rules.lps, 0));
     }
     run.memory.check()?;
+    steps.seek(&mut run.cut)?;
     events.start(&mut run, is_resumed, fibers)?;
 
     let resumed = run.cut.position.committed;
@@ -81,11 +93,13 @@ pub(crate) fn run(
     let mut last_check = start;
     let mut stride = 1;
     let is_interrupted = loop {
+        let horizon = run.cut.steps.horizon(settings.until);
+        let has_event = run.cut.has_event_before(&horizon);
         if run.cut.is_stopped {
             break false;
         } else if run.observer.interrupt.load(Relaxed) {
             break true;
-        } else if !run.cut.has_event_before(&plan.end()) {
+        } else if !has_event && run.cut.steps.next >= settings.until {
             break false;
         } else if run.observer.is_past_deadline() {
             events.update_cut(&mut run);
@@ -97,7 +111,14 @@ pub(crate) fn run(
                 break true;
             }
         }
-        events.run_events(&mut run, stride, fibers)?;
+        match &log {
+            _ if !has_event => {
+                let committed = run.cut.position.committed;
+                steps.take((&mut run.cut, committed), plan, &Local, &mut run.observer)?
+            }
+            Some(log) => run_logged(events, &mut run, (log, &chosen, name_of), (horizon, stride), fibers)?,
+            None => events.run_events(&mut run, horizon, stride, fibers)?,
+        }
         if run.memory.check().is_err() {
             run.cut.shards[0].sweep_timers(&run.cut.map);
             run.memory.check()?;
@@ -134,6 +155,36 @@ pub(crate) fn run(
     Ok(Finish { cut, is_interrupted, observer, stats, execution, insight })
 }
 
+/// Runs up to `count` events before `horizon`. Within the log's span they go one at a time.
+fn run_logged(
+    events: &mut dyn SequentialLoop,
+    run: &mut SequentialRun,
+    (log, is_chosen, name_of): (&EventLog, &[bool], &NameOf),
+    (horizon, count): (Key, u64),
+    fibers: &mut Fibers,
+) -> Result<(), Error> {
+    for _ in 0..count {
+        let first = run.cut.shards[0].first_queued().filter(|(header, _)| header.is_before(&horizon));
+        let Some((&header, event)) = first.filter(|_| !run.cut.is_stopped) else { break };
+        if !log.span.contains(&header.key().time()) {
+            let limit = if header.is_before(&log.start()) { horizon.min(log.start()) } else { horizon };
+            return events.run_events(run, limit, count, fibers);
+        }
+        let (event, before) =
+            (is_chosen[header.to as usize].then(|| (log.show)(event)), run.cut.position.committed);
+        events.run_events(run, header.key().next(), 1, fibers)?;
+        if let Some(event) = event.filter(|_| run.cut.position.committed > before) {
+            run.observer.emit(&log.line(
+                &header,
+                &event,
+                run.cut.shards[0].state(header.to as usize),
+                name_of,
+            ))?;
+        }
+    }
+    Ok(())
+}
+
 pub(crate) struct ModelLoop<'a, M: Model> {
     pub model: &'a M,
     pub cx: Context<M>,
@@ -167,8 +218,14 @@ impl<M: Model> SequentialLoop for ModelLoop<'_, M> {
         ran.map_err(|fault| self.cx.error(fault, None)).and(result)
     }
 
-    fn run_events(&mut self, run: &mut SequentialRun, count: u64, fibers: &mut Fibers) -> Result<(), Error> {
-        let SequentialRun { plan, cut, observer, profile, .. } = run;
+    fn run_events(
+        &mut self,
+        run: &mut SequentialRun,
+        limit: Key,
+        count: u64,
+        fibers: &mut Fibers,
+    ) -> Result<(), Error> {
+        let SequentialRun { cut, observer, profile, .. } = run;
         let Shard { lp_states, queue, .. } = Shard::<M>::of(&mut *cut.shards[0]);
         let committed = &mut cut.position.committed;
         let last = *committed + count;
@@ -185,10 +242,10 @@ impl<M: Model> SequentialLoop for ModelLoop<'_, M> {
             false
         };
         let events = InOrder { model: self.model, lp_states, queue, cx: &mut self.cx };
-        if let Stop::Failed { error, .. } = events.run::<false>(&plan.end(), (fibers, Watch::NEVER), after) {
+        if let Stop::Failed { error, .. } = events.run::<false>(&limit, (fibers, Watch::NEVER), after) {
             return Err(error.expect("no watch was set"));
         }
-        cut.position.time = self.cx.now;
+        cut.position.time = cut.position.time.max(self.cx.now);
         stopped.map(|stopped| cut.is_stopped = stopped)
     }
 
@@ -199,7 +256,7 @@ impl<M: Model> SequentialLoop for ModelLoop<'_, M> {
     fn update_cut(&mut self, run: &mut SequentialRun) {
         run.cut.position.reached_end |= self.cx.reached_end;
         run.cut.accumulators.append(self.cx.take_accumulators());
-        self.cx.accumulators = Some(Accumulators::new(run.plan.settings.warmup).into());
+        self.cx.accumulators = Some(Accumulators::new(&run.plan.scope).into());
     }
 }
 

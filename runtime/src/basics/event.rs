@@ -97,6 +97,15 @@ impl Header {
         Self { sender: lp, to: lp, ..Self::default() }
     }
 
+    /// The header of a global step's `nth` send, from 1. Its order is below that of any priority.
+    pub fn of_global_step(time: f64, nth: u64, to: u32) -> Self {
+        Self { time: time.to_bits(), order: nth, ..Self::of_init(to) }
+    }
+
+    pub fn is_of_global_step(&self) -> bool {
+        (1..tie_order(i8::MAX, 0)).contains(&self.order)
+    }
+
     /// Copies a header that was just written, avoiding a store-forwarding stall. See [`in_register`].
     #[inline(always)]
     pub fn word_by_word(&self) -> Self {

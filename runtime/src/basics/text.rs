@@ -51,3 +51,13 @@ mod tests {
         assert_eq!(Printable("a\x1b[0m\r\n\tµ\u{9b}").to_string(), "a\\u{1b}[0m\\r\n\tµ\\u{9b}");
     }
 }
+
+/// Whether `text` is `pattern`, in which `*` stands for any text.
+pub(crate) fn matches_pattern(text: &str, pattern: &str) -> bool {
+    let Some((head, rest)) = pattern.split_once('*') else { return text == pattern };
+    let (middle, tail) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let inner = text.strip_prefix(head).and_then(|text| text.strip_suffix(tail));
+    inner
+        .and_then(|inner| middle.split('*').try_fold(inner, |left, part| Some(left.split_once(part)?.1)))
+        .is_some()
+}

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
-use clap::{ArgMatches, Args, Command};
+use clap::{ArgMatches, Command};
 
 use super::calibrate;
 use super::failure::Failure;
@@ -17,7 +17,7 @@ use crate::cli::options::arguments::Arguments;
 use crate::cli::options::config::HEADER_KEYS;
 use crate::cli::options::flags::Flags;
 use crate::cli::options::later::SAVING_HEADING;
-use crate::cli::options::spelling::find_flag;
+use crate::cli::options::names;
 
 type Action = fn(&ArgMatches) -> Result<(), Error>;
 type Perform<'a> = dyn Fn(Verb, &ModelKind, &Arguments) -> Result<(), Failure> + 'a;
@@ -170,11 +170,10 @@ pub(super) fn model_command(model: &ModelKind, verb: Verb) -> Command {
 
 /// Catches what clap would panic on in a debug build, and would misread in a release build.
 fn check_flags(model: &ModelKind) -> Result<(), Error> {
-    let engine = Flags::augment_args(Command::new("engine"));
     for flag in model.command().get_arguments() {
         let id = flag.get_id();
-        let is_taken = |key| find_flag(&engine, key).is_some() || HEADER_KEYS.contains(&key);
-        let has_taken_id = engine.get_arguments().any(|taken| taken.get_id() == id);
+        let is_taken = |key| names::FIXED.contains(&key) || HEADER_KEYS.contains(&key);
+        let has_taken_id = names::FIXED.contains(&id.as_str());
         let problem = match flag.get_long() {
             None => "needs a long flag, which is also its key in config files; add #[arg(long)]",
             Some(key) if is_taken(key) || has_taken_id => "has a name that the engine uses; rename it",

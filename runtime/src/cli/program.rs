@@ -14,6 +14,7 @@ use crate::engine::observer::Observer;
 use crate::model::Model;
 use crate::model::outcome::Outcome;
 use crate::model::states::States;
+use crate::preempt::catch_silently;
 use crate::simulation::{Request, Simulation};
 use crate::storage::StorageOptions;
 
@@ -123,6 +124,32 @@ pub(super) fn show_event<P: Program>(event: &dyn Any) -> String {
             clip(String::from_utf8_lossy(&bytes[..bytes.len() - left]).into_owned(), MOST_LETTERS)
         }
         _ => "(not printable)".into(),
+    }
+}
+
+/// An event or a state as JSON. A map whose keys JSON cannot have is a list of pairs.
+pub(super) fn show_whole<P: Program>(value: &dyn Any) -> String {
+    fn of(value: &impl Serialize) -> Option<String> {
+        let as_pairs = || Some(with_pairs(ciborium::Value::serialized(value).ok()?).to_string());
+        serde_json::to_string(value).ok().or_else(as_pairs)
+    }
+    let shown = catch_silently(|| {
+        value.downcast_ref::<P::Event>().map_or_else(|| of(value.downcast_ref::<P::State>()?), of)
+    });
+    shown.ok().flatten().unwrap_or("(not printable)".into())
+}
+
+fn with_pairs(value: ciborium::Value) -> Value {
+    match value {
+        ciborium::Value::Array(items) => items.into_iter().map(with_pairs).collect(),
+        ciborium::Value::Map(entries) if entries.iter().all(|(key, _)| key.is_text()) => entries
+            .into_iter()
+            .map(|(key, value)| (key.into_text().unwrap_or_default(), with_pairs(value)))
+            .collect(),
+        ciborium::Value::Map(entries) => {
+            entries.into_iter().map(|(key, value)| [key, value].map(with_pairs)).collect()
+        }
+        plain => serde_json::to_value(plain).unwrap_or_default(),
     }
 }
 

@@ -1,11 +1,10 @@
 //! A run across processes, over MPI.
 //!
 //! The ranks share out their machines ([`allotment`]) and check that they mean the same run ([`agreement`]). The run
-//! is the coordinator's, as in one process. Afterwards the final [`states`] are gathered or reduced.
+//! is the coordinator's, as in one process. Afterwards the final states are gathered or reduced.
 
 mod agreement;
 mod allotment;
-mod states;
 
 use std::fmt::{self, Debug};
 use std::marker::PhantomData;
@@ -19,14 +18,14 @@ use crate::comm::Communicator;
 use crate::comm::mpi::{Mpi, Serialised};
 use crate::coordinator::Process;
 use crate::engine::cut::Cut;
+use crate::engine::gather::{ScatteredStates, gather};
 use crate::model::Model;
 use crate::model::outcome::Outcome;
-use crate::model::states::States;
+use crate::model::states::{OwnStates, States};
 use crate::policy::partition::{LpMap, map_of};
 use crate::simulation::{Launch, Simulation};
 use agreement::{Agreement, term};
 use allotment::{Allotment, Grant};
-use states::ScatteredStates;
 
 type ReducedOutcome<M, R> = (Outcome<<M as Model>::State>, R);
 
@@ -158,7 +157,7 @@ impl Cluster {
         M: Model<State: Serialize + DeserializeOwned, Event: Serialize + DeserializeOwned>,
     {
         let (outcome, mut cut) = self.launch(simulation, false)?;
-        let states = states::gather(self.comm(), &cut.map.clone(), cut.take_states::<M>())?;
+        let states = gather(self.comm(), &cut.map.clone(), cut.take_states::<M>())?;
         self.on_root(outcome.with_states(states))
     }
 
@@ -174,8 +173,9 @@ impl Cluster {
         let own = cut.take_states::<M>();
         let peers = ScatteredStates::new(self.comm(), &cut.map);
         let (lps, time, committed) = (cut.map.lps(), outcome.time, outcome.stats.committed);
-        let reduced = reduce(&States { own: &own, lps, time, committed, peers: Some(&peers) });
-        peers.finish()?;
+        let reduced =
+            reduce(&States { own: OwnStates::Gathered(&own), lps, time, committed, peers: Some(&peers) });
+        peers.finish_after(Ok(()))?;
         Ok(self.on_root(outcome.with_states(Vec::new()))?.map(|outcome| (outcome, reduced)))
     }
 
@@ -203,7 +203,10 @@ impl Cluster {
         let launch = self.agree_after("settings", launch, |Launch { plan, storage, .. }| {
             let mut terms = agreement::of_run(model, plan.rules.lps, &plan.settings);
             terms.extend(storage.terms().map(|(name, value)| (name.to_owned(), value)));
-            terms.extend([term("tables", plan.rules.wants_rows), term("reducing in place", reduces)]);
+            terms.extend([
+                term("tables", (plan.rules.wants_rows, plan.rules.only_tables)),
+                term("reducing in place", reduces),
+            ]);
             terms
         })?;
         self.mpi.align_channels()?;

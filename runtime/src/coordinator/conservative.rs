@@ -33,8 +33,8 @@ impl Coordinator<'_> {
         let epochs = self.window_epochs(&step)?;
         if step.checkpoint == CheckpointAction::Take {
             // The workers copy the shards.
-            let mut cut = Cut::new(self.cut.map.clone(), self.cut.ranks.clone(), self.plan.settings.warmup);
-            cut.position = self.cut.position;
+            let mut cut = Cut::new(self.cut.map.clone(), self.cut.ranks.clone(), &self.plan.scope);
+            (cut.position, cut.steps) = (self.cut.position, self.cut.steps);
             cut.accumulators = self.cut.accumulators.clone();
             self.checkpoint = Some(GlobalCheckpoint { cut, taken_ns: start_ns });
         }

@@ -6,6 +6,7 @@ use super::Coordinator;
 use super::lps::InitShared;
 use crate::basics::error::Error;
 use crate::engine::cut::Cut;
+use crate::engine::global_steps::GlobalSteps;
 use crate::engine::lines::Backlog;
 use crate::host::Platform;
 
@@ -13,9 +14,11 @@ impl Coordinator<'_> {
     /// Puts the run at its start, under the base map, and returns what `init` emitted.
     pub(super) fn initialise(&mut self) -> Result<Backlog, Error> {
         let base_map = self.limits.base_map().clone();
-        self.cut = Cut::new(base_map.clone(), self.comm.own_ranks(), self.plan.settings.warmup);
+        self.cut = Cut::new(base_map.clone(), self.comm.own_ranks(), &self.plan.scope);
         self.memory.settle();
-        if self.restart.load(&mut self.cut, &*self.lps.empty_shard())? {
+        let is_loaded = self.restart.load(&mut self.cut, &*self.lps.empty_shard())?;
+        (&**self.lps as &dyn GlobalSteps).seek(&mut self.cut)?;
+        if is_loaded {
             self.needs_relocation = true;
             return self.memory.check().map(|()| Backlog::default());
         }

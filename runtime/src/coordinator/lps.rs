@@ -6,6 +6,7 @@ use crate::basics::error::Error;
 use crate::basics::event::Key;
 use crate::conservative::{AnyInboxes, Inboxes};
 use crate::engine::cut::Position;
+use crate::engine::global_steps::GlobalSteps;
 use crate::engine::lines::Lines;
 use crate::engine::memory::Memory;
 use crate::engine::plan::Plan;
@@ -36,7 +37,7 @@ pub(crate) struct InitShared {
 }
 
 /// A model with its types erased. An executor calls it once for each epoch.
-pub(crate) trait Lps: Send + Sync {
+pub(crate) trait Lps: GlobalSteps + Send + Sync {
     fn empty_shard(&self) -> Box<dyn AnyShard>;
 
     /// Runs `init` for the LPs of `worker`.

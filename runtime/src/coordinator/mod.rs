@@ -1,7 +1,7 @@
 //! The coordinator: it takes every parallel run from cut to cut, one epoch at a time.
 //!
 //! Each process of a job runs the same loop: take a step, all-reduce the [`EpochStats`], and get the next step from the
-//! [`leader`] on rank 0. A step is an epoch of [`conservative`] windows or of [`time_warp`], a save, or going back to the
+//! [`leader`] on rank 0. A step is an epoch of [`conservative`] windows or of [`time_warp`], a global step, a save, or going back to the
 //! [`global_checkpoint`]. One process is a job of one rank, and `--sync optimistic` is a constant strategy.
 //!
 //! The loop has four seams: the [`Host`] has the cores, the [`Communicator`] the other ranks, the [`Strategy`] chooses,
@@ -26,6 +26,7 @@ use crate::basics::settings::{Executor, Partition, Testbed};
 use crate::comm::{Communicator, Packer};
 use crate::engine::cut::{Cut, Restart};
 use crate::engine::finish::Finish;
+use crate::engine::global_steps::GlobalSteps;
 use crate::engine::memory::Memory;
 use crate::engine::observer::Observer;
 use crate::engine::plan::Plan;
@@ -37,7 +38,7 @@ use crate::preempt::{ThreadSetup, describe_panic};
 use crate::strategy::{Adaptive, Constant, Limits, Strategy};
 use crate::timewarp::rank::{Driver, Layout};
 use global_checkpoint::GlobalCheckpoint;
-use leader::{EpochEnd, Leader};
+use leader::{EpochEnd, Leader, remap_estimate_ns};
 pub(crate) use lps::Lps;
 use statistics::EngineStatistics;
 use step::{EpochStats, Step};
@@ -157,7 +158,7 @@ fn coordinate(job: Job) -> Result<Finish, Error> {
         leader: Leader::new(plan.clone(), limits.clone(), strategy),
         statistics: EngineStatistics::new(settings, cores),
         memory: plan.parallel_memory(ranks.len(), cores, own_lps),
-        cut: Cut::new(map, ranks, settings.warmup),
+        cut: Cut::new(map, ranks, &plan.scope),
         plan,
         parallel_map: None,
         checkpoint: None,
@@ -196,6 +197,7 @@ impl Coordinator<'_> {
                     EpochEnd::Restored(self.cut.map.clone())
                 }
                 Step::Save => self.save(),
+                Step::Global { committed } => self.take_global_step(committed)?,
                 Step::End { is_stopped, is_interrupted } => {
                     self.cut.is_stopped = is_stopped;
                     break is_interrupted;
@@ -210,13 +212,14 @@ impl Coordinator<'_> {
         if end.leaves_a_cut() && stats.failure.is_none() {
             stats.failure = self.keep_within_memory().err();
             stats.pending = self.cut.pending();
-            stats.has_work = self.cut.has_event_before(&self.plan.end());
+            stats.has_work = self.cut.has_event_before(&self.cut.steps.horizon(self.plan.settings.until));
         }
         if self.comm.processes().is_some() {
             // A backtrace does not travel to rank 0.
             stats.failure.iter().for_each(Error::show_backtrace);
         }
         stats.position = self.cut.position;
+        stats.step_time = self.cut.steps.next;
         stats.undone = self.statistics.undone();
         stats.is_stopped |= self.cut.is_stopped;
         stats.is_interrupted = self.observer.interrupt.load(Relaxed);
@@ -255,6 +258,13 @@ impl Coordinator<'_> {
         self.regroup_cut(&new)?;
         self.parallel_map = [new, old].into_iter().find(|map| map.workers() > 1);
         Ok(Some(self.host.now() - start_ns))
+    }
+
+    fn take_global_step(&mut self, committed: u64) -> Result<EpochEnd, Error> {
+        let (steps, start_ns): (&dyn GlobalSteps, _) = (&**self.lps, self.host.now());
+        steps.take((&mut self.cut, committed), &self.plan, self.comm, &mut self.observer)?;
+        self.host.spend(remap_estimate_ns(self.limits.lps) as u64);
+        Ok(EpochEnd::Stepped { took_ns: self.host.now() - start_ns })
     }
 
     fn save(&mut self) -> EpochEnd {

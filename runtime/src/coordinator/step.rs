@@ -19,6 +19,7 @@ pub(super) enum Step {
     TimeWarp(Option<Arc<LpMap>>, TimeWarpStep),
     Restore { has_checkpoint: bool },
     Save,
+    Global { committed: u64 },
     End { is_stopped: bool, is_interrupted: bool },
 }
 
@@ -59,7 +60,8 @@ pub(super) struct EpochStats {
     pub position: Position,
     pub undone: u64,
     pub pending: usize,
-    /// Whether an event is pending before the end time.
+    /// The time of the next global step, and whether an event is pending before that and the end time.
+    pub step_time: f64,
     pub has_work: bool,
     pub is_stopped: bool,
     pub is_interrupted: bool,

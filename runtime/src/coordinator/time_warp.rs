@@ -217,6 +217,7 @@ impl Coordinator<'_> {
             },
             is_crowded: traits.is_crowded,
             is_base_mode: self.limits.base.mode == Mode::TimeWarp,
+            horizon: self.cut.steps.horizon(settings.until),
             time: step.time,
             rate: step.rate,
             span_room: span_rooms.min().unwrap_or(0),

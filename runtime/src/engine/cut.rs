@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::global_steps::StepClock;
 use super::observer::Observer;
 use super::regroup::move_states;
 use super::shard::{AnyShard, Shard};
@@ -15,7 +16,7 @@ use crate::basics::error::Error;
 use crate::basics::event::Key;
 use crate::comm::Communicator;
 use crate::model::Model;
-use crate::model::statistics::Accumulators;
+use crate::model::statistics::{Accumulators, Scope};
 use crate::policy::partition::LpMap;
 
 /// How far a run has come.
@@ -47,6 +48,7 @@ pub(crate) struct Cut {
     pub shards: Vec<Box<dyn AnyShard>>,
     pub position: Position,
     pub accumulators: Accumulators,
+    pub steps: StepClock,
     pub is_stopped: bool,
 }
 
@@ -63,9 +65,17 @@ pub(crate) trait Restart: Send {
 
 impl Cut {
     /// The start of a run, with no shards yet.
-    pub fn new(map: Arc<LpMap>, ranks: Range<usize>, warmup: f64) -> Self {
-        let accumulators = Accumulators::new(warmup);
-        Self { map, ranks, shards: vec![], position: Position::default(), accumulators, is_stopped: false }
+    pub fn new(map: Arc<LpMap>, ranks: Range<usize>, scope: &Scope) -> Self {
+        let accumulators = Accumulators::new(scope);
+        Self {
+            map,
+            ranks,
+            shards: vec![],
+            position: Position::default(),
+            accumulators,
+            steps: StepClock::START,
+            is_stopped: false,
+        }
     }
 
     /// Adds what the next worker leaves at the end of `init` or of an epoch.

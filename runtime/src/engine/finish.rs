@@ -1,9 +1,5 @@
 //! What an executor gives back, and the outcome that the ranks make of it.
 
-use std::collections::BTreeMap;
-
-use serde::{Deserialize, Serialize};
-
 use super::cut::{Cut, Position};
 use super::observer::Observer;
 use crate::basics::error::{Error, NameOf};
@@ -27,18 +23,6 @@ pub(crate) struct Finish {
     pub insight: Insight,
 }
 
-/// The model's statistics, with the number of LPs whose levels are finished, which their serde form leaves out.
-#[derive(Default, Serialize, Deserialize)]
-struct PartialStatistics(Accumulators, BTreeMap<String, usize>);
-
-impl PartialStatistics {
-    fn merge(mut self, other: Self) -> Self {
-        self.0.append(other.0);
-        other.1.into_iter().for_each(|(name, lps)| *self.1.entry(name).or_default() += lps);
-        self
-    }
-}
-
 impl Finish {
     /// Every rank calls this. The outcome has no states. Other ranks get only its ending, time and count of events.
     pub fn into_outcome(
@@ -50,7 +34,7 @@ impl Finish {
     ) -> Result<(Outcome<()>, Cut), Error> {
         let cut = &mut self.cut;
         let mut own = cut.position;
-        own.reached_end |= cut.shards.iter().any(|shard| shard.has_future());
+        own.reached_end |= cut.steps.next.is_finite() || cut.shards.iter().any(|shard| shard.has_future());
         let position = comm.all_reduce("final time", Ok(own), Position::merge, Ok)?;
         let has_end = settings.until.is_finite();
         let end_reason = match () {
@@ -66,13 +50,18 @@ impl Finish {
 
         // Levels that are finished in their own rank take no room on rank 0. In a resumed run it has their start.
         let mut accumulators = std::mem::take(&mut cut.accumulators);
-        let finished = if is_resumed { BTreeMap::new() } else { accumulators.finish_levels(span_end) };
-        let own = PartialStatistics(accumulators, finished);
-        let all = comm.reduce("statistics", own, PartialStatistics::merge)?;
-        let PartialStatistics(mut accumulators, finished) = all.unwrap_or_default();
-        accumulators.count_finished(finished);
-
+        if !is_resumed {
+            accumulators.finish_levels(span_end);
+        }
+        let merge = |mut all: Accumulators, other: Accumulators| {
+            all.append(other);
+            all
+        };
+        let accumulators = comm.reduce("statistics", accumulators, merge)?.unwrap_or_default();
+        let statistics = accumulators.close(span_end, name_of);
         self.insight.findings.emitted = self.observer.emitted;
+        let written = self.observer.write_series(&statistics);
+
         let mut insight = self.observer.timeline.map(|timeline| Insight { timeline, ..self.insight });
         insight.iter_mut().for_each(|insight| insight.name_lps(name_of));
         let committed = position.committed;
@@ -81,10 +70,10 @@ impl Finish {
             output: self.observer.output,
             end_reason,
             time,
-            statistics: accumulators.close(span_end),
+            statistics,
             stats: Stats { committed, executed: committed + self.stats.executed, ..self.stats },
             execution: self.execution,
-            saved: Ok(None),
+            saved: written.map(|()| None).map_err(|error| error.to_string()),
             insight,
         };
         Ok((outcome, self.cut))

@@ -5,12 +5,16 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
+use serde::Serialize;
+
+use super::event_log::EventLog;
 use crate::basics::error::Error;
 use crate::basics::event::Key;
 use crate::model::ShowEvent;
 use crate::model::insight::{Sample, Timeline};
 use crate::model::outcome::{Output, Progress};
-use crate::model::rows::{Emission, Row, unpack};
+use crate::model::rows::{Emission, NO_LP, Row, SERIES_TABLE, fields_of, pack_row, unpack};
+use crate::model::statistics::{Interval, Statistics};
 
 const PROGRESS_PERIOD: Duration = Duration::from_millis(50);
 
@@ -25,7 +29,12 @@ pub(crate) type ProgressSink = Box<dyn FnMut(&Progress) + Send>;
 pub(crate) struct Observer {
     pub on_output: Option<OutputSink>,
     pub on_row: Option<RowSink>,
+    /// The model's tables whose rows are wanted, unless all are.
+    pub only_tables: Option<&'static [String]>,
+    /// Whether the model has a table of the name that the series would get.
+    pub has_own_series: bool,
     pub on_progress: Option<ProgressSink>,
+    pub event_log: Option<EventLog>,
     pub interrupt: InterruptFlag,
     /// When the run is to come to a cut, to be saved or to end. Unlike an interrupt, it cuts no handler short.
     pub deadline: Option<Instant>,
@@ -52,7 +61,10 @@ impl Observer {
         match (unpack(&output.text), &mut self.on_row) {
             (Emission::Line(text), _) if text.len() == output.text.len() => self.emit_line(output),
             (Emission::Line(text), _) => self.emit_line(&Output { text: text.into(), ..*output }),
-            (Emission::Row(row), Some(sink)) => sink(output.time, output.lp, row),
+            (Emission::Row(row), Some(sink)) => {
+                self.has_own_series |= row.table == SERIES_TABLE;
+                sink(output.time, output.lp, row)
+            }
             (Emission::Row(_), None) => Ok(()),
         }
     }
@@ -61,6 +73,26 @@ impl Observer {
         match &mut self.on_output {
             Some(sink) => sink(line).map_err(Error::unwritten)?,
             None => self.output.push(line.clone()),
+        }
+        Ok(())
+    }
+
+    /// Writes a row for each interval of each statistic and group, if the run has tables.
+    pub fn write_series(&mut self, statistics: &Statistics) -> Result<(), Error> {
+        #[derive(Serialize)]
+        struct SeriesRow<'a> {
+            statistic: &'a str,
+            group: Option<&'a str>,
+            #[serde(flatten)]
+            interval: Interval,
+        }
+        let table = format!("{SERIES_TABLE}{}", if self.has_own_series { "_" } else { "" });
+        let is_wanted = self.on_row.is_some();
+        for (statistic, group, series) in statistics.all_series().take_while(|_| is_wanted) {
+            for interval in series {
+                let text = pack_row(&table, fields_of(&SeriesRow { statistic, group, interval }));
+                self.emit(&Output { time: interval.end, lp: NO_LP, text: text.map_err(Error::System)? })?;
+            }
         }
         Ok(())
     }

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use crate::basics::error::Error;
-use crate::basics::event::{Header, Key};
+use crate::basics::event::Header;
 use crate::basics::settings::{Executor, Settings, require};
 use crate::engine::memory::Memory;
 use crate::engine::running::LpState;
 use crate::machine::quota;
 use crate::model::insight::Span;
+use crate::model::statistics::{MOST_INTERVALS, Scope};
 use crate::model::{Context, Cursor, Model, Rules};
 use crate::preempt::policy::GracePeriod;
 use crate::preempt::{Cpu, allocator_is_installed};
@@ -30,6 +31,7 @@ pub(crate) const fn is_state_plain<M: Model>() -> bool {
 pub(crate) struct Plan {
     pub settings: Settings,
     pub rules: Rules,
+    pub scope: Scope,
     pub grace_period: Arc<GracePeriod>,
     pub is_preemptible_anywhere: bool,
     pub may_unwind: bool,
@@ -77,11 +79,15 @@ impl Plan {
         require(needed <= memory_limit.into(), "lps", &shortage)?;
         let negative = format!("the model declares {lookahead}; it must be 0 or more");
         require(lookahead >= 0.0, "lookahead", &negative)?;
+        let intervals = settings.sample_period.map_or(0.0, |period| settings.until / period);
+        let rule = format!("it makes over {MOST_INTERVALS} intervals up to the end time");
+        require(intervals <= MOST_INTERVALS.into() || settings.until.is_infinite(), "sample-every", &rule)?;
         // Adding zero turns -0.0, whose bits would sort last, into 0.0.
         settings.until += 0.0;
         let rules = Rules { until: settings.until, lookahead, ..Rules::open(lps, memory_limit) };
         Ok(Self {
             rules,
+            scope: Scope::new(0.0, settings.warmup, settings.sample_period),
             grace_period: Arc::default(),
             is_preemptible_anywhere: false,
             may_unwind: false,
@@ -91,11 +97,6 @@ impl Plan {
             coordinator_stack: 0,
             settings,
         })
-    }
-
-    /// No event at or after this runs.
-    pub fn end(&self) -> Key {
-        Key::before(self.settings.until)
     }
 
     /// The memory of this process, in which `ranks` ranks have `cores` cores and `lps` LPs in all.
@@ -117,7 +118,7 @@ impl Plan {
 
     /// A context for events that are never undone one by one.
     pub fn context<M: Model>(&self) -> Context<M> {
-        let mut cx = Context::accumulating(self.rules, self.settings.warmup);
+        let mut cx = Context::accumulating(self.rules, &self.scope);
         cx.modelled_cost = self.is_modelled().then(Box::default);
         cx
     }

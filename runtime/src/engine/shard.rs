@@ -33,6 +33,11 @@ pub(crate) trait AnyShard: Any + Send {
 
     fn has_event_before(&mut self, limit: &Key) -> bool;
 
+    /// The earliest queued event, which may be a stale one of a timer.
+    fn first_queued(&mut self) -> Option<(&Header, &dyn Any)>;
+
+    fn state(&self, index: usize) -> &dyn Any;
+
     /// Whether an event or a timer is still to come.
     fn has_future(&self) -> bool;
 
@@ -88,6 +93,12 @@ impl<M: Model> Shard<M> {
         self.unqueued.push(event);
     }
 
+    /// Adds an event for one of its own LPs, in a way that does not make the next epoch lay the queue out anew.
+    pub fn add_own_event(&mut self, mut event: Event<M::Event>, map: &LpMap) {
+        event.header.attempt = map.index(event.header.to) as u32;
+        if self.unqueued.is_empty() { self.queue.push(event) } else { self.add_event(event) }
+    }
+
     #[inline(never)]
     pub fn take_events(&mut self) -> Vec<Event<M::Event>> {
         let mut queued = std::mem::replace(&mut self.queue, Queue::new()).into_events();
@@ -128,6 +139,15 @@ impl<M: Model> AnyShard for Shard<M> {
     fn has_event_before(&mut self, limit: &Key) -> bool {
         self.queue.first().is_some_and(|first| first.is_before(limit))
             || self.unqueued.iter().any(|event| event.header.is_before(limit))
+    }
+
+    fn first_queued(&mut self) -> Option<(&Header, &dyn Any)> {
+        self.queue.has_before(&Key::NEVER, |_| ());
+        self.queue.peek_next().map(|(header, payload)| (header, payload as _))
+    }
+
+    fn state(&self, index: usize) -> &dyn Any {
+        &self.lp_states[index].state
     }
 
     fn has_future(&self) -> bool {

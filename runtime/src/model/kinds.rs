@@ -9,8 +9,14 @@ use std::hash::{Hash, Hasher};
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut, Range};
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::delay::Delay;
+use super::global_step::GlobalStep;
+use super::resource::OwnContext;
+use super::states::States;
+use super::statistics::By;
 use super::{Context, Model};
 
 /// The state of one kind of LP.
@@ -46,6 +52,9 @@ pub trait Kind: Clone + Send + 'static {
 
 /// Ties a kind to its model. Only [`kinds!`](crate::kinds!) implements this.
 pub trait HasKind<K: Kind>: Model {
+    #[doc(hidden)]
+    const NAME_OF_KIND: &'static str;
+
     #[doc(hidden)]
     fn numbers_of_kind(model: &Self) -> Range<usize>;
 
@@ -90,6 +99,28 @@ impl<K> Group<K> {
     /// All of them, in order.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = Handle<K>> + use<K> {
         (0..self.count).map(Handle::new)
+    }
+}
+
+impl<K: Kind> Group<K> {
+    /// A `part` of each of their states, by index.
+    pub fn read<T: Serialize + DeserializeOwned>(
+        &self,
+        states: &States<<K::Model as Model>::State>,
+        part: impl Fn(&K) -> T,
+    ) -> Vec<T> {
+        states.each_of_some(|state| K::of(state).map(&part))
+    }
+
+    /// [Sends](GlobalStep::send) each of them the event that `event` makes for it, if any.
+    pub fn publish(
+        &self,
+        step: &mut GlobalStep<K::Model>,
+        mut event: impl FnMut(Handle<K>) -> Option<K::Event>,
+    ) {
+        for lp in self.iter() {
+            event(lp).into_iter().for_each(|event| step.send(number(step.model, lp), wrap::<K>(event)));
+        }
     }
 }
 
@@ -184,7 +215,12 @@ impl<K: Kind> KindContext<'_, K> {
         Handle::new(self.cx.lp() - numbers::<K>(self.model).start)
     }
 
-    /// As [`Context::send`]. The event must be the receiver's:
+    /// The name of this kind, as a group for statistics.
+    pub fn kind(&self) -> &'static str {
+        <K::Model as HasKind<K>>::NAME_OF_KIND
+    }
+
+    /// As [`Context::send_drawn`]. The event must be the receiver's:
     ///
     /// ```compile_fail,E0308
     /// # use tickwarp::kinds::*;
@@ -196,11 +232,11 @@ impl<K: Kind> KindContext<'_, K> {
     /// ```
     #[inline(always)]
     #[track_caller]
-    pub fn send<To: Kind<Model = K::Model>>(&mut self, to: Handle<To>, delay: f64, event: To::Event)
+    pub fn send<To: Kind<Model = K::Model>>(&mut self, to: Handle<To>, delay: impl Delay, event: To::Event)
     where
         K::Model: HasKind<To>,
     {
-        self.cx.send(number(self.model, to), delay, wrap::<To>(event));
+        self.cx.send_drawn(number(self.model, to), delay, wrap::<To>(event));
     }
 
     /// As [`Context::send_at`].
@@ -215,25 +251,26 @@ impl<K: Kind> KindContext<'_, K> {
 
     /// Sends `event` to this LP itself.
     #[inline(always)]
-    pub fn after(&mut self, delay: f64, event: K::Event) {
-        self.cx.send(self.cx.lp(), delay, wrap::<K>(event));
+    pub fn after(&mut self, delay: impl Delay, event: K::Event) {
+        self.cx.send_drawn(self.cx.lp(), delay, wrap::<K>(event));
     }
 
     /// As [`Context::set_timer`].
     #[inline(always)]
-    pub fn set_timer(&mut self, id: u64, delay: f64, event: K::Event) {
+    pub fn set_timer(&mut self, id: u64, delay: impl Delay, event: K::Event) {
+        let delay = self.cx.drawn(delay);
         self.cx.set_timer(id, delay, wrap::<K>(event));
     }
 }
 
 /// A call through `DerefMut` would borrow the context before its arguments, which could then not read it.
 macro_rules! forward {
-    ($($method:ident($($argument:ident: $type:ty),*);)*) => {
+    ($($method:ident $(<$life:lifetime>)? ($($argument:ident: $type:ty),*);)*) => {
         impl<K: Kind> KindContext<'_, K> {
             $(
                 #[doc = concat!("As [`Context::", stringify!($method), "`].")]
                 #[inline(always)]
-                pub fn $method(&mut self, $($argument: $type),*) {
+                pub fn $method $(<$life>)? (&mut self, $($argument: $type),*) {
                     self.cx.$method($($argument),*);
                 }
             )*
@@ -246,8 +283,23 @@ forward! {
     count(name: &'static str, amount: u64);
     tally(name: &'static str, value: f64);
     level(name: &'static str, value: f64);
+    count_by<'g>(name: &'static str, group: impl Into<By<'g>>, amount: u64);
+    tally_by<'g>(name: &'static str, group: impl Into<By<'g>>, value: f64);
+    level_by<'g>(name: &'static str, group: impl Into<By<'g>>, value: f64);
     emit(line: impl fmt::Display);
     row(table: &str, row: impl Serialize);
+}
+
+impl<K: Kind> OwnContext<K::Event> for KindContext<'_, K> {
+    type Model = K::Model;
+
+    fn context(&mut self) -> &mut Context<K::Model> {
+        self.cx
+    }
+
+    fn wrap(event: K::Event) -> <K::Model as Model>::Event {
+        wrap::<K>(event)
+    }
 }
 
 impl<K: Kind> Deref for KindContext<'_, K> {
@@ -407,6 +459,8 @@ macro_rules! kinds {
     (@each $model:ty, [$($earlier:ident)*] $(,)?) => {};
     (@each $model:ty, [$($earlier:ident)*], $group:ident: $kind:ident $(, $($later:tt)*)?) => {
         impl $crate::kinds::HasKind<$kind> for $model {
+            const NAME_OF_KIND: &'static str = ::core::stringify!($kind);
+
             #[inline(always)]
             fn numbers_of_kind(model: &Self) -> ::core::ops::Range<usize> {
                 let group: &$crate::kinds::Group<$kind> = &model.$group;

@@ -10,7 +10,11 @@ pub mod collections;
 #[forbid(unsafe_code)]
 mod context;
 #[forbid(unsafe_code)]
+pub(crate) mod delay;
+#[forbid(unsafe_code)]
 pub(crate) mod execution;
+#[forbid(unsafe_code)]
+pub(crate) mod global_step;
 #[forbid(unsafe_code)]
 pub(crate) mod insight;
 #[forbid(unsafe_code)]
@@ -18,6 +22,8 @@ pub mod kinds;
 #[forbid(unsafe_code)]
 pub(crate) mod outcome;
 mod preemptible;
+#[forbid(unsafe_code)]
+pub mod resource;
 #[forbid(unsafe_code)]
 pub(crate) mod rows;
 #[forbid(unsafe_code)]
@@ -35,6 +41,8 @@ pub use preemptible::Preemptible;
 
 use crate::basics::random::Random;
 use crate::preempt::catch_silently;
+use global_step::GlobalStep;
+use states::States;
 
 /// A simulation model: logical processes (LPs), numbered from 0, that exchange timestamped events.
 ///
@@ -100,6 +108,19 @@ pub trait Model: Sized + Send + Sync + 'static {
     fn lp_name(_model: &Self, _lp: usize) -> Option<String> {
         None
     }
+
+    /// The time of each [global step](Self::global_step), numbered from 0, or `None` if there are no more.
+    /// The times must rise. For a step every 5, return `Some(5.0 * (number + 1) as f64)`.
+    fn global_step_time(_model: &Self, _number: u64) -> Option<f64> {
+        None
+    }
+
+    /// Reads all the `states` after every event before the step's time, and before any other. It may then send
+    /// events to any LPs, write output, or stop the run. A step that is due keeps the run going, as an event does.
+    ///
+    /// Like a handler it may run more than once, and on a cluster it runs on every rank. So it must depend only
+    /// on its arguments; what it is to remember belongs in an LP's state.
+    fn global_step(_model: &Self, _states: &States<Self::State>, _step: &mut GlobalStep<Self>) {}
 
     /// For the engine's own models: prefetches what the LP's next event needs besides its state.
     #[doc(hidden)]

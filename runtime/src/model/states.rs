@@ -1,21 +1,44 @@
-//! The final states of a run, wherever they are.
+//! The states of a run at its end or at a global step, wherever they are.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::model::outcome::Outcome;
 
-/// The final states of a run, for reducing them to its results. On a cluster each stays in its rank, so a model
-/// need not fit in one.
+/// The states of a run, for reducing them to its results or in a [global step](crate::Model::global_step). On a
+/// cluster each stays in its rank, so a model need not fit in one.
 ///
 /// There the code that is given this runs on every rank. It must make the same calls on each, and every call
 /// gives all of them the same value. If one fails, so does the run.
 pub struct States<'a, S> {
-    pub(crate) own: &'a [S],
+    pub(crate) own: OwnStates<'a, S>,
     pub(crate) lps: usize,
     pub(crate) time: f64,
     pub(crate) committed: u64,
     pub(crate) peers: Option<&'a dyn Peers>,
+}
+
+/// The states of this process, in the order of their LPs.
+pub(crate) enum OwnStates<'a, S> {
+    Gathered(&'a [S]),
+    InShards(&'a [&'a S]),
+}
+
+impl<S> OwnStates<'_, S> {
+    fn get(&self, index: usize) -> Option<&S> {
+        match self {
+            Self::Gathered(states) => states.get(index),
+            Self::InShards(states) => states.get(index).copied(),
+        }
+    }
+
+    fn at(&self, index: usize) -> &S {
+        self.get(index).expect("the process has the states that the map gives it")
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &S> {
+        (0..).map_while(|index| self.get(index))
+    }
 }
 
 /// One LP's value: the index of its state on this rank, or the value as its rank wrote it.
@@ -53,7 +76,13 @@ fn unpack<T: DeserializeOwned>(bytes: &[u8]) -> postcard::Result<T> {
 impl<'a, S> From<&'a Outcome<S>> for States<'a, S> {
     fn from(outcome: &'a Outcome<S>) -> Self {
         let Outcome { states, time, stats, .. } = outcome;
-        Self { own: states, lps: states.len(), time: *time, committed: stats.committed, peers: None }
+        Self {
+            own: OwnStates::Gathered(states),
+            lps: states.len(),
+            time: *time,
+            committed: stats.committed,
+            peers: None,
+        }
     }
 }
 
@@ -63,7 +92,7 @@ impl<S> States<'_, S> {
         self.lps
     }
 
-    /// As [`Outcome::time`].
+    /// As [`Outcome::time`], or the time of the global step.
     pub fn time(&self) -> f64 {
         self.time
     }
@@ -79,6 +108,21 @@ impl<S> States<'_, S> {
         self.peers.map_or(own, |peers| peers.add_up(own))
     }
 
+    /// A `part` of each state, in the order of the LPs. On a cluster every rank gets them all.
+    pub fn each<T: Serialize + DeserializeOwned>(&self, part: impl Fn(&S) -> T) -> Vec<T> {
+        self.each_of_some(|state| Some(part(state)))
+    }
+
+    pub(crate) fn each_of_some<T: Serialize + DeserializeOwned>(
+        &self,
+        part: impl Fn(&S) -> Option<T>,
+    ) -> Vec<T> {
+        self.fold(Vec::new(), part, |mut parts, part| {
+            parts.extend(part);
+            parts
+        })
+    }
+
     /// Takes a `part` of each state where that is, and combines the parts in the order of the LPs. So even a
     /// sum of floats is the same on any number of ranks. The parts pass through rank 0, so keep them small.
     pub fn fold<T, A>(&self, first: A, part: impl Fn(&S) -> T, mut combine: impl FnMut(A, T) -> A) -> A
@@ -92,14 +136,17 @@ impl<S> States<'_, S> {
             _ => return self.own.iter().map(part).fold(first, combine),
         };
         let (mut so_far, mut shared) = (Some(first), None);
-        peers.line_up(&mut |index, bytes| postcard::to_extend(&part(&self.own[index]), bytes), &mut |next| {
-            let next = match next {
-                Part::Own(index) => part(&self.own[index]),
-                Part::Packed(bytes) => unpack(bytes)?,
-            };
-            so_far = so_far.take().map(|so_far| combine(so_far, next));
-            Ok(())
-        });
+        peers.line_up(
+            &mut |index, bytes| postcard::to_extend(&part(self.own.at(index)), bytes),
+            &mut |next| {
+                let next = match next {
+                    Part::Own(index) => part(self.own.at(index)),
+                    Part::Packed(bytes) => unpack(bytes)?,
+                };
+                so_far = so_far.take().map(|so_far| combine(so_far, next));
+                Ok(())
+            },
+        );
         peers.share(&|| postcard::to_stdvec(&so_far), &mut |bytes| unpack(bytes).map(|value| shared = value));
         shared.or(so_far).expect("there is always a value so far")
     }

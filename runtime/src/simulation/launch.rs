@@ -45,7 +45,8 @@ impl Request {
     pub(super) fn open_storage(&mut self) -> Result<Storage, Error> {
         let Self { settings, given, .. } = self;
         let storage = Storage::new(std::mem::take(&mut self.storage_options))?;
-        if let Some(saved) = storage.resumed() {
+        if let Some((saved, lineage)) = storage.loaded() {
+            settings.sample_period = settings.sample_period.or(lineage.sample_period);
             settings.until = if given.until { settings.until } else { saved.until };
             settings.seed = if given.seed { settings.seed } else { saved.seed };
             settings.warmup = if given.warmup { settings.warmup } else { saved.warmup };
@@ -73,6 +74,7 @@ impl Launch {
         observer.timeline = plan.settings.recording.is_on().then(Timeline::default);
         plan.rules.show_event = observer.show_event;
         plan.rules.wants_rows = observer.on_row.is_some();
+        plan.rules.only_tables = observer.only_tables;
         storage.complete(&mut plan)?;
         Ok(Self { lps, plan, storage, request })
     }
@@ -87,13 +89,20 @@ impl Launch {
             let mut saver = Saver::open(storage, plan, &**lps, codec, comm, &mut observer)?;
             let mut finish = if plan.settings.executor == Executor::Sequential {
                 let mut executor = lps.sequential(plan);
-                sequential::run(&mut *executor, &*lps.empty_shard(), plan, observer, &mut saver)?
+                sequential::run(
+                    &mut *executor,
+                    (&*lps.empty_shard(), &**lps, &name_of),
+                    plan,
+                    observer,
+                    &mut saver,
+                )?
             } else {
                 coordinator::run(Job { lps, plan, extensions, observer, restart: &mut saver, process })?
             };
             let saved = saver.finish(&mut finish, comm);
             let (outcome, cut) =
-                finish.into_outcome(comm, &plan.settings, storage.resumed().is_some(), &name_of)?;
+                finish.into_outcome(comm, &plan.settings, storage.loaded().is_some(), &name_of)?;
+            let saved = outcome.saved.clone().and(saver.flush_series()).and(saved);
             Ok((Outcome { saved, ..outcome }, cut))
         };
         let fail_job = |error: Error| comm.processes().map_or(error.clone(), |job| job.fail(error));

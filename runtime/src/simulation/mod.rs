@@ -58,12 +58,26 @@ impl<M: Model<State: Serialize + DeserializeOwned, Event: Serialize + Deserializ
         self.identify(parameters)
     }
 
-    fn identify(mut self, parameters: impl Debug) -> Self {
-        // Its path changes as modules do, and its name seldom.
-        let path = std::any::type_name::<M>().split('<').next().unwrap_or_default();
-        let model = path.rsplit("::").next().unwrap_or_default().to_owned();
-        self.request.storage_options.identity = Identity { model, parameters: format!("{parameters:?}") };
+    /// Starts from the states and events of the run in `file`, with this model's parameters, to a later end time.
+    ///
+    /// With the saved run's seed, which is the default, the generators go on. With another they start anew, but
+    /// [`Model::set_up`] still gets the saved run's. The statistics and the output begin at the branch.
+    pub fn branch_from(mut self, file: impl Into<PathBuf>) -> Self {
+        self.request.storage_options.from = Some(file.into());
+        self.request.storage_options.identity.model = Self::model_name();
         self.with_codec()
+    }
+
+    fn identify(mut self, parameters: impl Debug) -> Self {
+        self.request.storage_options.identity =
+            Identity { model: Self::model_name(), parameters: format!("{parameters:?}") };
+        self.with_codec()
+    }
+
+    /// The type's path changes as modules do, and its name seldom.
+    fn model_name() -> String {
+        let path = std::any::type_name::<M>().split('<').next().unwrap_or_default();
+        path.rsplit("::").next().unwrap_or_default().to_owned()
     }
 
     pub(crate) fn with_codec(mut self) -> Self {
@@ -121,6 +135,12 @@ impl<M: Model> Simulation<M> {
     pub fn warmup(mut self, time: f64) -> Self {
         self.request.given.warmup = true;
         self.set(|settings| settings.warmup = time + 0.0)
+    }
+
+    /// Also keeps each statistic for each `period` of simulated time, as its [series](crate::Statistics::series). With
+    /// [`tables`](Self::tables) they go to `series.csv`.
+    pub fn sample_every(self, period: f64) -> Self {
+        self.set(|settings| settings.sample_period = Some(period))
     }
 
     /// Takes the statistics' averages and rates up to the end time, even if the run drains sooner.
@@ -293,7 +313,7 @@ impl<M: Model> Simulation<M> {
         let Self { mut model, mut request } = self;
         let storage = request.open_storage()?;
         if let Some(model) = Arc::get_mut(&mut model).filter(|_| !request.is_set_up) {
-            M::set_up(model, &mut Random::for_set_up(request.settings.seed));
+            M::set_up(model, &mut Random::for_set_up(storage.set_up_seed(&request.settings)));
         }
         let plan = Plan::new(&*model, request.settings.clone())?;
         Launch::new(Arc::new(model), plan, storage, request)

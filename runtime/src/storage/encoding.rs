@@ -42,7 +42,13 @@ pub(crate) trait Codec: Sync {
 
     fn write_events(&self, shard: &dyn AnyShard, sink: &mut RecordSink);
 
-    fn read_state(&self, bytes: &[u8], lp: u32, shard: &mut dyn AnyShard, tags: &mut Tags) -> Option<()>;
+    fn read_state(
+        &self,
+        bytes: &[u8],
+        lp_and_seed: (u32, Option<u64>),
+        shard: &mut dyn AnyShard,
+        tags: &mut Tags,
+    ) -> Option<()>;
 
     fn read_event(&self, bytes: &[u8], tags: &Tags, place: &mut Place) -> Option<()>;
 }
@@ -85,9 +91,16 @@ impl<M: Model<State: Serialize + DeserializeOwned, Event: Serialize + Deserializ
         });
     }
 
-    fn read_state(&self, bytes: &[u8], lp: u32, shard: &mut dyn AnyShard, tags: &mut Tags) -> Option<()> {
+    fn read_state(
+        &self,
+        bytes: &[u8],
+        (lp, seed): (u32, Option<u64>),
+        shard: &mut dyn AnyShard,
+        tags: &mut Tags,
+    ) -> Option<()> {
         let shard = Shard::<M>::of(shard);
-        let SavedLp { state, cursor, timers: saved } = read(bytes)?;
+        let SavedLp { state, mut cursor, timers: saved } = read(bytes)?;
+        seed.into_iter().for_each(|seed| cursor.random = Cursor::new(seed, lp).random);
         let mut timers = Timers::default();
         if let Some(saved) = saved {
             saved.restore(lp, &mut timers, tags, &mut |event| shard.add_event(event));

@@ -18,7 +18,7 @@ pub(crate) use saver::Saver;
 pub(crate) use {
     encoding::read_back,
     options::keep_if_resumable,
-    saved_run::SavedRun,
+    saved_run::{SavedRun, for_branch},
     study_file::{FrameKind, StudyFile},
     tables::{Lead, Tables},
 };

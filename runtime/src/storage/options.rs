@@ -5,12 +5,13 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::outputs::{Outputs, Places};
-use super::saved_run::{RunHeader, SavedRun, refusal};
+use super::saved_run::{Lineage, RunHeader, SavedRun, for_branch, refusal};
 use crate::basics::error::Error;
 use crate::basics::settings::{Settings, require};
 use crate::engine::observer::Observer;
 use crate::engine::plan::Plan;
 use crate::machine::files::{PendingFile, keep_as_old, resolve, warn};
+use crate::model::statistics::Scope;
 
 /// The model's serde code may count on the stack of a main thread.
 const LEAST_SERDE_STACK: usize = 8 << 20;
@@ -29,6 +30,7 @@ pub(crate) struct StorageOptions {
     pub save: Option<PathBuf>,
     pub save_every: Option<Duration>,
     pub resume: Option<PathBuf>,
+    pub from: Option<PathBuf>,
     pub tables: Option<PathBuf>,
     /// Where emitted lines go in place of the sink. `Some(None)` keeps the sink whatever the saved run did.
     pub lines: Option<Option<PathBuf>>,
@@ -40,11 +42,19 @@ pub(crate) struct Storage {
     pub(super) options: StorageOptions,
     places: Places,
     pub(super) resumed: Option<SavedRun>,
+    /// The run that this one branches from.
+    pub(super) origin: Option<SavedRun>,
 }
 
 impl Storage {
     /// What `options` leaves open is as it was for the run that is resumed. So is saving, if that had not finished.
     pub fn new(mut options: StorageOptions) -> Result<Self, Error> {
+        require(
+            options.resume.is_none() || options.from.is_none(),
+            "from",
+            "cannot be combined with resume",
+        )?;
+        let origin = options.from.as_deref().map(SavedRun::open).transpose().map_err(for_branch)?;
         let resumed = options.resume.as_deref().map(SavedRun::open).transpose()?;
         let before = resumed.as_ref().map(Places::of).unwrap_or_default();
         if let Some(saved) = &resumed
@@ -61,29 +71,56 @@ impl Storage {
             lines: options.lines.clone().unwrap_or(before.lines),
             tables: options.tables.clone().or(before.tables),
         };
-        Ok(Self { options, places, resumed })
+        Ok(Self { options, places, resumed, origin })
     }
 
     pub fn resumed(&self) -> Option<&RunHeader> {
         self.resumed.as_ref().map(|saved| &saved.header)
     }
 
+    /// The run whose states this one starts with, whether it resumes that or branches from it.
+    pub fn loaded(&self) -> Option<(&RunHeader, Lineage)> {
+        self.resumed.as_ref().or(self.origin.as_ref()).map(|saved| (&saved.header, saved.lineage))
+    }
+
+    /// States that were built for one set-up keep it, whatever the seed of a branch.
+    pub fn set_up_seed(&self, settings: &Settings) -> u64 {
+        self.loaded().map_or(settings.seed, |(_, lineage)| lineage.set_up_seed)
+    }
+
     /// What the ranks of a cluster must agree on.
     #[cfg(feature = "mpi")]
     pub fn terms(&self) -> [(&'static str, String); 2] {
-        let checksum = self.resumed.as_ref().map_or("none".into(), |saved| format!("{:08x}", saved.checksum));
+        let checksum = self
+            .resumed
+            .as_ref()
+            .or(self.origin.as_ref())
+            .map_or("none".into(), |saved| format!("{:08x}", saved.checksum));
         [("save", format!("{:?}", self.options.save)), ("the checksum of the saved run", checksum)]
     }
 
     /// Refuses another run's file. This comes before the model is set up for the seed.
     pub fn check(&self, settings: &Settings) -> Result<(), Error> {
+        if let Some(SavedRun { path, header, .. }) = &self.origin {
+            let (model, time) = (&self.options.identity.model, header.time());
+            let cause =
+                format!("{}: it was saved with the model {}, not {model}", path.display(), header.model);
+            require(header.model == *model, "from", &cause)?;
+            return require(
+                settings.until > time,
+                "end",
+                &format!("must be later than the saved run's time, {time}"),
+            );
+        }
         let Some(saved) = &self.resumed else { return Ok(()) };
+        let show = |period: Option<f64>| period.map_or("none".into(), |period| period.to_string());
         let (header, Identity { model, parameters }) = (&saved.header, &self.options.identity);
         let terms = [
             ("the model", header.model.clone(), model.clone()),
             ("the parameters", header.parameters.clone(), parameters.clone()),
             ("the seed", header.seed.to_string(), settings.seed.to_string()),
             ("the warm-up", header.warmup.to_string(), settings.warmup.to_string()),
+            ("the sampling period", show(saved.lineage.sample_period), show(settings.sample_period)),
         ];
         if let Some((term, then, now)) = terms.into_iter().find(|(_, then, now)| then != now) {
             return Err(refusal(&saved.path, format!("it was saved with {term} {then}, not {now}")));
@@ -93,16 +130,22 @@ impl Storage {
     }
 
     pub fn complete(&self, plan: &mut Plan) -> Result<(), Error> {
-        let (settings, is_stored) = (&plan.settings, self.options.save.is_some() || self.resumed.is_some());
+        let (settings, is_stored) = (&plan.settings, self.options.save.is_some() || self.loaded().is_some());
         plan.rules.wants_rows |= self.places.tables.is_some();
         let has_statistics = settings.warmup == 0.0 || settings.warmup < settings.until || is_stored;
         require(has_statistics, "warmup", &format!("must be below the end time, {}", settings.until))?;
         let is_whole = settings.record_profile.is_none() || self.options.save_every.is_none();
         require(is_whole, "save-every", "cannot be combined with record-profile")?;
         let lps = plan.rules.lps;
-        if let Some(saved) = self.resumed.as_ref().filter(|saved| saved.header.lps as usize != lps) {
-            return Err(refusal(&saved.path, format!("it has {} LPs, not {lps}", saved.header.lps)));
-        }
+        let fit = |saved: &SavedRun| match saved.header.lps as usize == lps {
+            true => Ok(()),
+            false => Err(refusal(&saved.path, format!("it has {} LPs, not {lps}", saved.header.lps))),
+        };
+        self.resumed.iter().try_for_each(fit)?;
+        self.origin.iter().try_for_each(fit).map_err(for_branch)?;
+        let resumed_start = self.resumed.as_ref().map_or(0.0, |saved| saved.lineage.start);
+        let start = self.origin.as_ref().map_or(resumed_start, |saved| saved.header.time());
+        plan.scope = Scope::new(start, settings.warmup, settings.sample_period);
         if is_stored {
             plan.coordinator_stack = plan.engine_stack.max(LEAST_SERDE_STACK);
             // A later run may have a later end, and needs the events past this one.
@@ -114,6 +157,8 @@ impl Storage {
     pub(super) fn open_files(&self, observer: &mut Observer, settings: &Settings) -> Result<Outputs, Error> {
         if let Some(path) = &self.options.save {
             PendingFile::open(path).map_err(|cause| Error::setting("save", cause))?;
+            let is_apart = self.options.from.as_deref().map(resolve) != Some(resolve(path));
+            require(is_apart, "save", "it would replace the run that this one branches from")?;
             if self.options.resume.as_deref().map(resolve) != Some(resolve(path)) {
                 keep_if_resumable(path)?;
             }

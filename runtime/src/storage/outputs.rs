@@ -12,6 +12,7 @@ use crate::basics::error::Error;
 use crate::basics::sync::{Mutex, lock};
 use crate::engine::observer::Observer;
 use crate::machine::files::{folder_of, keep_as_old, resolve, warn};
+use crate::model::rows::SERIES_TABLE;
 
 /// Where the lines and the tables go.
 #[derive(Clone, Default)]
@@ -96,7 +97,8 @@ impl Outputs {
                 lines.as_mut().map_or(Ok(()), |file| file.write_line(&line.text)).map_err(io::Error::other)
             }));
         }
-        if self.places.tables.is_some() {
+        if let Some(tables) = &lock(&self.files).tables {
+            observer.has_own_series = tables.has(SERIES_TABLE);
             let (files, lead) = (Arc::clone(&self.files), Lead::new(seed, &[]));
             observer.on_row = Some(Box::new(move |time, lp, row| {
                 lock(&files).tables.as_mut().map_or(Ok(()), |tables| tables.write(&lead, time, lp, row))

@@ -6,7 +6,7 @@
 //!
 //! So the serde layouts of those types are part of the format. Stored files in the tests hold them fixed.
 //!
-//! Format 2 has the folder's inode after the header, in the same record, and [`Accumulators`] for statistics. Format 1
+//! Format 2 has the folder's inode and the [`Lineage`] after the header, in the same record, and [`Accumulators`] for statistics. Format 1
 //! has [`FirstAccumulators`].
 
 use std::ffi::OsString;
@@ -27,6 +27,7 @@ use crate::basics::error::Error;
 use crate::basics::event::Header;
 use crate::comm::Push;
 use crate::engine::cut::{Cut, Position};
+use crate::engine::global_steps::StepClock;
 use crate::engine::shard::AnyShard;
 use crate::machine::files::{PendingFile, folder_of};
 use crate::model::outcome::Output;
@@ -61,6 +62,30 @@ pub(crate) struct RunHeader {
     pub output: Vec<Output>,
 }
 
+/// What format 2 adds to the header.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Lineage {
+    /// The seed of `set_up`, and the start of the statistics. A branch has the first from its origin.
+    pub set_up_seed: u64,
+    pub start: f64,
+    pub sample_period: Option<f64>,
+    /// No global step at or before this time is still to come.
+    pub steps_done_until: f64,
+}
+
+impl RunHeader {
+    /// The time at which the states hold.
+    pub fn time(&self) -> f64 {
+        let has_reached_end = self.is_finished && !self.is_stopped && self.until.is_finite();
+        if has_reached_end { self.until } else { self.position.time }
+    }
+
+    fn lineage_in_format_1(&self) -> Lineage {
+        let steps_done_until = self.time().next_down();
+        Lineage { set_up_seed: self.seed, start: 0.0, sample_period: None, steps_done_until }
+    }
+}
+
 /// A path is relative to the saved run's folder if it lies within that, so that they can move together.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Extents {
@@ -89,7 +114,7 @@ impl Checksummed<'_> {
 /// and the inner that of `body`.
 pub(super) fn write(
     path: &Path,
-    header: &RunHeader,
+    (header, lineage): (&RunHeader, Lineage),
     accumulators: &Accumulators,
     body: &mut dyn FnMut(&mut Push) -> Result<(), Error>,
 ) -> Result<Result<(), Error>, String> {
@@ -98,7 +123,7 @@ pub(super) fn write(
         let mut out = Checksummed { out, crc: crc32fast::Hasher::new() };
         out.put(MAGIC)?;
         out.put(&VERSION.to_le_bytes())?;
-        out.record(&postcard::to_stdvec(&(header, folder_inode(path))).map_err(io::Error::other)?)?;
+        out.record(&postcard::to_stdvec(&(header, folder_inode(path), lineage)).map_err(io::Error::other)?)?;
         let mut bytes = Vec::new();
         encoding::write(accumulators, &mut bytes).map_err(io::Error::other)?;
         out.record(&bytes)?;
@@ -126,6 +151,7 @@ pub(crate) struct SavedRun {
     /// False if the file is known to lie in the very folder in which it was saved.
     pub(super) may_be_a_copy: bool,
     pub header: RunHeader,
+    pub lineage: Lineage,
 }
 
 /// A part of a file, read without moving the file's own position.
@@ -181,6 +207,14 @@ pub(super) fn refusal(path: &Path, cause: impl std::fmt::Display) -> Error {
     Error::setting("resume", format!("{}: {cause}", path.display()))
 }
 
+/// Makes the refusal of a saved run name `--from`.
+pub(crate) fn for_branch(error: Error) -> Error {
+    match error {
+        Error::Setting { name, reason } if name == "resume" => Error::setting("from", reason),
+        other => other,
+    }
+}
+
 impl SavedRun {
     pub fn open(path: &Path) -> Result<Self, Error> {
         let open = || {
@@ -191,15 +225,35 @@ impl SavedRun {
             let file = File::open(path).map_err(|cause| cause.to_string())?;
             let (version, body_end, checksum) = verify(&file).map_err(|cause| cause.to_string())?;
             let mut records = Records::new(&file, body_end);
-            let (header, inode) = if version < 2 { (records.value()?, None) } else { records.value()? };
+            let of_format_1 = |header: RunHeader| {
+                let lineage = header.lineage_in_format_1();
+                (header, None, lineage)
+            };
+            let (header, inode, lineage) =
+                if version < 2 { of_format_1(records.value()?) } else { records.value()? };
             let may_be_a_copy = inode.is_none() || inode != folder_inode(path);
-            Ok(Self { path: path.to_owned(), file, body_end, version, checksum, may_be_a_copy, header })
+            Ok(Self {
+                path: path.to_owned(),
+                file,
+                body_end,
+                version,
+                checksum,
+                may_be_a_copy,
+                header,
+                lineage,
+            })
         };
         open().map_err(|cause| refusal(path, cause))
     }
 
-    /// Gives a cut that has no shards its own LPs and their events.
-    pub fn load(&self, codec: &dyn Codec, cut: &mut Cut, empty: &dyn AnyShard) -> Checked<()> {
+    /// Gives a cut that has no shards its own LPs and their events. With a `seed`, their generators start anew from that.
+    pub fn load(
+        &self,
+        codec: &dyn Codec,
+        cut: &mut Cut,
+        empty: &dyn AnyShard,
+        seed: Option<u64>,
+    ) -> Checked<()> {
         let RunHeader { lps, position, is_stopped, .. } = self.header;
         let mut records = Records::new(&self.file, self.body_end);
         let changed =
@@ -222,6 +276,7 @@ impl SavedRun {
         // The ranks' parts add up to the run's, so only rank 0 takes what the run has counted.
         cut.position = Position { committed: 0, ..position };
         cut.is_stopped = is_stopped;
+        cut.steps = StepClock::after(self.lineage.steps_done_until.max(StepClock::START.done_until));
         if cut.ranks.start == 0 {
             cut.position = position;
             cut.accumulators = accumulators;
@@ -231,7 +286,7 @@ impl SavedRun {
         for lp in 0..lps {
             let record = records.next()?;
             if let Some(shard) = cut.shard_of(lp) {
-                codec.read_state(record, lp, shard, tags).ok_or_else(|| changed("states"))?;
+                codec.read_state(record, (lp, seed), shard, tags).ok_or_else(|| changed("states"))?;
             }
         }
         let mut is_damaged = false;

@@ -9,13 +9,15 @@ use serde::{Deserialize, Serialize};
 use super::encoding::Codec;
 use super::options::{Storage, StorageOptions};
 use super::outputs::Outputs;
-use super::saved_run::{self, RunHeader, refusal};
+use super::saved_run::{self, Lineage, RunHeader, for_branch, refusal};
 use super::timers::pending_calls;
+use crate::basics::digest;
 use crate::basics::error::{Error, lp_label};
 use crate::comm::{Communicator, Pull, Push};
 use crate::coordinator::Lps;
 use crate::engine::cut::{Cut, Position, Restart};
 use crate::engine::finish::Finish;
+use crate::engine::global_steps::StepClock;
 use crate::engine::observer::Observer;
 use crate::engine::plan::Plan;
 use crate::engine::shard::AnyShard;
@@ -78,7 +80,7 @@ impl<'a> Saver<'a> {
     }
 
     /// Completes the files and saves the run, if it is to be saved. Adds what the resumed run had done.
-    pub fn finish(mut self, finish: &mut Finish, comm: &dyn Communicator) -> SaveResult {
+    pub fn finish(&mut self, finish: &mut Finish, comm: &dyn Communicator) -> SaveResult {
         let Finish { cut, observer, stats, .. } = finish;
         observer.undone = stats.executed;
         let written = self.write(cut, comm, observer, stats.wall_seconds, !finish.is_interrupted);
@@ -89,6 +91,14 @@ impl<'a> Saver<'a> {
             }
         }
         written.map(|()| self.storage.options.save.clone()).map_err(|error| error.to_string())
+    }
+
+    /// Completes the series, which come after the last save so that a resumed run writes them anew.
+    pub fn flush_series(&self) -> Result<(), String> {
+        let outputs = self.outputs.as_ref().filter(|_| self.plan.settings.sample_period.is_some());
+        outputs
+            .map_or(Ok(()), |outputs| outputs.flush(Path::new("")).map(drop))
+            .map_err(|error| error.to_string())
     }
 
     /// Gives every rank the same result.
@@ -139,7 +149,13 @@ impl<'a> Saver<'a> {
                 extents,
                 output: std::mem::take(&mut observer.output),
             };
-            let written = saved_run::write(path, &header, accumulators, &mut |push| {
+            let lineage = Lineage {
+                set_up_seed: self.storage.set_up_seed(&self.plan.settings),
+                start: self.plan.scope.start,
+                sample_period: self.plan.settings.sample_period,
+                steps_done_until: cut.steps.done_until,
+            };
+            let written = saved_run::write(path, (&header, lineage), accumulators, &mut |push| {
                 self.push_records(cut, push, Some((pull, events)))
             });
             observer.output = header.output;
@@ -204,9 +220,22 @@ impl<'a> Saver<'a> {
 
 impl Restart for Saver<'_> {
     fn load(&self, cut: &mut Cut, empty: &dyn AnyShard) -> Result<bool, Error> {
-        let Some((saved, codec)) = self.storage.resumed.as_ref().zip(self.codec) else { return Ok(false) };
-        saved.load(codec, cut, empty).map_err(|cause| refusal(&saved.path, cause))?;
-        Ok(true)
+        let Some(codec) = self.codec else { return Ok(false) };
+        if let Some(saved) = &self.storage.resumed {
+            saved.load(codec, cut, empty, None).map_err(|cause| refusal(&saved.path, cause))?;
+        } else if let Some(origin) = &self.storage.origin {
+            let (seed, time) = (self.plan.settings.seed, origin.header.time());
+            // With the time in it, the new seed repeats the draws of no earlier run.
+            let new_seed = (seed != origin.header.seed).then(|| digest::of(&(seed, time)));
+            origin
+                .load(codec, cut, empty, new_seed)
+                .map_err(|cause| for_branch(refusal(&origin.path, cause)))?;
+            cut.position = Position { committed: 0, time, ..cut.position };
+            cut.accumulators = cut.accumulators.restarted(&self.plan.scope);
+            cut.steps = StepClock::after(cut.steps.done_until.max(time.next_down()));
+            cut.is_stopped = false;
+        }
+        Ok(self.storage.loaded().is_some())
     }
 
     fn save(&mut self, cut: &Cut, comm: &dyn Communicator, observer: &mut Observer, seconds: f64) -> bool {

@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::growing::{Extent, Growing};
 use crate::basics::error::Error;
 use crate::machine::files::PendingFile;
-use crate::model::rows::{RUNS_TABLE, Row, cells, column_names, text_cell};
+use crate::model::rows::{NO_LP, RUNS_TABLE, Row, cells, column_names, text_cell};
 
 /// The columns that tell one run from another.
 #[derive(Clone)]
@@ -97,7 +97,12 @@ impl Tables {
             self.files.insert(row.table.into(), (row.columns.into(), file));
         }
         let (columns, file) = self.files.get_mut(row.table).expect("it has just been opened");
-        file.write_line(format_args!("{time:?},{lp}{}{}", lead.cells, row.cells_under(columns, time, lp)?))
+        let lp_cell: &dyn std::fmt::Display = if lp == NO_LP { &"" } else { &lp };
+        file.write_line(format_args!(
+            "{time:?},{lp_cell}{}{}",
+            lead.cells,
+            row.cells_under(columns, time, lp)?
+        ))
     }
 
     /// Gives the row's table the columns that it lacks. Its earlier rows get them at the [finish](Self::finish).
@@ -114,6 +119,10 @@ impl Tables {
             *columns = Value::from(names.clone()).to_string();
             self.widened.insert(row.table.into(), [lead.names.clone(), names].concat());
         }
+    }
+
+    pub fn has(&self, table: &str) -> bool {
+        self.files.contains_key(table)
     }
 
     pub(super) fn flush_each(&mut self) -> Result<Vec<SavedTable>, Error> {

@@ -1,6 +1,7 @@
 //! The engine against its oracle. Each model type compiles the whole engine again, so all the
 //! tests share the two kinds of [`script::Script`] where they can.
 
+mod branching;
 mod chains;
 mod collections;
 mod cuts;
@@ -8,6 +9,7 @@ mod endings;
 mod equivalence;
 mod faults;
 mod generated;
+mod global_steps;
 mod memory;
 mod modelling;
 mod preemption;

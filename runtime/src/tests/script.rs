@@ -38,6 +38,7 @@ pub type Cx<const ANYWHERE: bool> = Context<Script<ANYWHERE>>;
 pub type Run<const ANYWHERE: bool> = Simulation<Script<ANYWHERE>>;
 type Init<const ANYWHERE: bool> = dyn Fn(&mut State, &mut Cx<ANYWHERE>) + Send + Sync;
 type Handle<const ANYWHERE: bool> = dyn Fn(&mut State, &Note, &mut Cx<ANYWHERE>) + Send + Sync;
+type Step<const ANYWHERE: bool> = dyn Fn(&States<State>, &mut GlobalStep<Script<ANYWHERE>>) + Send + Sync;
 
 #[derive(Clone)]
 pub struct Script<const ANYWHERE: bool> {
@@ -45,6 +46,8 @@ pub struct Script<const ANYWHERE: bool> {
     lookahead: f64,
     init: Arc<Init<ANYWHERE>>,
     handle: Arc<Handle<ANYWHERE>>,
+    step_times: Vec<f64>,
+    step: Arc<Step<ANYWHERE>>,
 }
 
 pub fn script<const ANYWHERE: bool>(
@@ -52,7 +55,14 @@ pub fn script<const ANYWHERE: bool>(
     init: impl Fn(&mut State, &mut Cx<ANYWHERE>) + Send + Sync + 'static,
     handle: impl Fn(&mut State, &Note, &mut Cx<ANYWHERE>) + Send + Sync + 'static,
 ) -> Script<ANYWHERE> {
-    Script { lps, lookahead: 0.0, init: Arc::new(init), handle: Arc::new(handle) }
+    Script {
+        lps,
+        lookahead: 0.0,
+        init: Arc::new(init),
+        handle: Arc::new(handle),
+        step_times: Vec::new(),
+        step: Arc::new(|_, _| {}),
+    }
 }
 
 /// An `init` that gives each LP one event, at time 1.
@@ -72,6 +82,14 @@ pub fn near_and_far<const ANYWHERE: bool>(_: &mut State, cx: &mut Cx<ANYWHERE>) 
 impl<const ANYWHERE: bool> Script<ANYWHERE> {
     pub fn declaring(self, lookahead: f64) -> Self {
         Self { lookahead, ..self }
+    }
+
+    pub fn stepping(
+        self,
+        step_times: Vec<f64>,
+        step: impl Fn(&States<State>, &mut GlobalStep<Self>) + Send + Sync + 'static,
+    ) -> Self {
+        Self { step_times, step: Arc::new(step), ..self }
     }
 
     /// Held to Time Warp, which a run this small would otherwise never get to.
@@ -118,6 +136,14 @@ impl<const ANYWHERE: bool> Model for Script<ANYWHERE> {
 
     fn lookahead(model: &Self) -> f64 {
         model.lookahead
+    }
+
+    fn global_step_time(model: &Self, number: u64) -> Option<f64> {
+        model.step_times.get(number as usize).copied()
+    }
+
+    fn global_step(model: &Self, states: &States<State>, step: &mut GlobalStep<Self>) {
+        (model.step)(states, step);
     }
 
     fn priority(event: &Note) -> i8 {

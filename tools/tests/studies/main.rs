@@ -4,6 +4,7 @@
 
 #[path = "../cli_support/mod.rs"]
 mod cli_support;
+mod designs;
 mod figures;
 mod model;
 mod resuming;
@@ -69,7 +70,11 @@ fn main() -> ExitCode {
     let arguments = Arguments { test_threads: Some(1), ..Arguments::from_args() };
     libtest_mimic::run(
         &arguments,
-        [sweeps::TESTS, saving::TESTS, resuming::TESTS, figures::TESTS].concat().iter().map(trial).collect(),
+        [sweeps::TESTS, saving::TESTS, resuming::TESTS, figures::TESTS, designs::TESTS]
+            .concat()
+            .iter()
+            .map(trial)
+            .collect(),
     )
     .exit_code()
 }

@@ -74,6 +74,11 @@ impl Model for Gossip {
             "first-seed-panics" => assert!(self.friends.iter().sum::<usize>() % 2 == PARITY, "gossip hurts"),
             "columns" => cx.row("tokens", json!({ "other": 1 })),
             "tallies" => (0..50).for_each(|start| cx.tally(&LETTERS[start..], delay)),
+            "groups" => {
+                cx.tally_by("delay", "=1+1,<b>", delay);
+                (0..20).for_each(|group| cx.count_by("many", group, 1));
+            }
+            "series" => cx.row("series", json!({ "own": 1 })),
             "overflow" => *hash = recurse(0),
             "grow" => ballast.resize(12 << 20, 1),
             "clock" => cx.tally("clock", std::time::UNIX_EPOCH.elapsed().unwrap().subsec_nanos().into()),
@@ -117,7 +122,7 @@ impl Program for Gossip {
     }
 }
 
-/// Its own flags have the names that the engine's later ones have.
+/// Its own flags have the names that the engine's have.
 #[derive(Clone, clap::Args, Serialize)]
 pub struct Namesake {
     #[arg(long)]
@@ -130,6 +135,14 @@ pub struct Namesake {
     save: u8,
     #[arg(long, default_value_t = 0)]
     resume: u8,
+    #[arg(long, default_value_t = 0)]
+    trace: u8,
+    #[arg(long, default_value_t = 0)]
+    output: u8,
+    #[arg(long, default_value_t = 0)]
+    workers: u8,
+    #[arg(long = "level", alias = "alpha", default_value_t = 0)]
+    config: u8,
 }
 
 impl Model for Namesake {

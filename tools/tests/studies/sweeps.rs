@@ -16,7 +16,7 @@ pub const TESTS: &[Test] = &[
     ("a bad sweep is refused before any run", bad_sweeps),
     ("check covers set-up and tables", checked),
     ("LPs go by their names", names),
-    ("a model's flags win over the engine's later ones", namesakes),
+    ("a model's flags win over the engine's", namesakes),
 ];
 
 fn runs(record: &Value) -> Vec<&Value> {
@@ -226,7 +226,7 @@ fn namesakes(folder: &Folder) {
     );
     assert_eq!(
         runs(&record)[1]["results"],
-        json!({"needed": 2, "warmup": 3, "tables": 4, "save": 5, "resume": 6})
+        json!({"needed": 2, "warmup": 3, "tables": 4, "save": 5, "resume": 6, "trace": 0, "output": 0, "workers": 0, "config": 0})
     );
     assert_eq!(["warmup", "tables", "save", "resume"].map(|key| &record["config"][key]), [3, 4, 5, 6]);
     assert_eq!(folder.0.path().read_dir().unwrap().count(), 0);

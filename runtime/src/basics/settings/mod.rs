@@ -160,6 +160,7 @@ pub(crate) struct Settings {
     pub until: f64,
     pub seed: u64,
     pub warmup: f64,
+    pub sample_period: Option<f64>,
     pub averages_to_end: bool,
     pub executor: Executor,
     /// `None` until something asks for one.
@@ -205,6 +206,7 @@ impl Default for Settings {
             until: f64::INFINITY,
             seed: 0,
             warmup: 0.0,
+            sample_period: None,
             averages_to_end: false,
             executor: Executor::Threads(None),
             sync: None,
@@ -292,6 +294,8 @@ impl Settings {
     pub fn validate(&self) -> Result<(), Error> {
         require(self.until >= 0.0, "end", "must be 0 or more")?;
         require(self.warmup >= 0.0, "warmup", "must be 0 or more")?;
+        let period_fits = self.sample_period.is_none_or(|period| period.is_normal() && period > 0.0);
+        require(period_fits, "sample-every", "must be a time above 0")?;
         if let Executor::Testbed(testbed) = &self.executor {
             testbed.validate()?;
         }

@@ -107,7 +107,13 @@ impl Check<'_> {
         let coverage = self.audit()?;
         let until = coverage.cut.unwrap_or(self.rules.until);
         let (expected, mut agreed) = (self.sequential_run(until)?, Vec::new());
-        let given = Settings { until, warmup: 0.0, averages_to_end: false, ..self.settings.clone() };
+        let given = Settings {
+            until,
+            warmup: 0.0,
+            sample_period: None,
+            averages_to_end: false,
+            ..self.settings.clone()
+        };
         if given.executor != Executor::Sequential && given.why_optimistic().is_none() {
             self.require_agreement(&expected, &self.whole_run(given.clone())?, "the default run")?;
             agreed.push("the default run gave the sequential answer".to_owned());

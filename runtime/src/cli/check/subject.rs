@@ -12,7 +12,9 @@ use crate::basics::settings::Settings;
 use crate::cli::program::{Program, RunTask};
 use crate::engine::observer::Observer;
 use crate::engine::plan::Plan;
+use crate::model::global_step::{GlobalStep, StepEffects};
 use crate::model::outcome::EndReason;
+use crate::model::states::{OwnStates, States};
 use crate::model::statistics::Statistics;
 use crate::model::{Context, name_of};
 use crate::preempt::Fiber;
@@ -62,6 +64,16 @@ pub(super) trait Invoker {
     fn error(&mut self, fault: Fault, next: Option<(&Header, &dyn Data)>) -> Error;
 
     fn kind(&self, event: &dyn Data, is_remote: bool) -> EventKind;
+
+    fn step_time(&self, number: u64) -> Option<f64>;
+
+    /// Takes the global step at `time`, after `committed` events.
+    fn step(
+        &self,
+        states: &[&dyn Data],
+        time: f64,
+        committed: u64,
+    ) -> Result<StepEffects<Box<dyn Data>>, Error>;
 }
 
 pub(super) struct ModelSubject<P> {
@@ -77,7 +89,7 @@ struct ModelInvoker<'a, P: Program> {
 }
 
 fn downcast<E: 'static>(event: &dyn Data) -> &E {
-    (event as &dyn Any).downcast_ref().expect("this model's event")
+    (event as &dyn Any).downcast_ref().expect("this model's event or state")
 }
 
 impl<P: Program> Invoker for ModelInvoker<'_, P> {
@@ -111,6 +123,24 @@ impl<P: Program> Invoker for ModelInvoker<'_, P> {
 
     fn kind(&self, event: &dyn Data, is_remote: bool) -> EventKind {
         EventKind::of::<P::Event>(downcast(event), is_remote)
+    }
+
+    fn step_time(&self, number: u64) -> Option<f64> {
+        P::global_step_time(self.model, number)
+    }
+
+    fn step(
+        &self,
+        states: &[&dyn Data],
+        time: f64,
+        committed: u64,
+    ) -> Result<StepEffects<Box<dyn Data>>, Error> {
+        let own = Vec::from_iter(states.iter().map(|&state| downcast(state)));
+        let states = States { own: OwnStates::InShards(&own), lps: own.len(), time, committed, peers: None };
+        let StepEffects { sends, output, stop } =
+            GlobalStep::take(self.model, &states, self.plan.rules, &|_| true)?;
+        let sends = sends.into_iter().map(|sent| sent.map(|payload| Box::new(payload) as _)).collect();
+        Ok(StepEffects { sends, output, stop })
     }
 }
 

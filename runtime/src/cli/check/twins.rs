@@ -7,6 +7,7 @@ use super::sample::{Sampler, Suspect};
 use super::subject::{Invoker, Subject};
 use crate::basics::error::Error;
 use crate::basics::event::{Event, Header, Key};
+use crate::engine::global_steps::StepClock;
 use crate::engine::queue::Queue;
 use crate::model::Rules;
 use crate::model::timers::{Stamp, Timers};
@@ -41,6 +42,9 @@ pub(super) struct Twins<'a> {
     actions: [Actions; 2],
     pairs: Vec<Pair>,
     queue: Queue<Payloads>,
+    steps: StepClock,
+    /// The events so far.
+    handled: u64,
     is_stopped: bool,
 }
 
@@ -52,6 +56,8 @@ impl<'a> Twins<'a> {
             actions: Default::default(),
             pairs: Vec::new(),
             queue: Queue::new(),
+            steps: StepClock::START,
+            handled: 0,
             is_stopped: false,
         }
     }
@@ -61,6 +67,7 @@ impl<'a> Twins<'a> {
         self.queue.sweep_timers(self.pairs.len(), &mut |header| {
             !self.pairs[header.to as usize].timers.has(Stamp::of(header))
         });
+        self.steps.seek(&|number| self.invokers[0].step_time(number))?;
         let mut pause = Ok(Pause::Rest);
         fiber.run_guarded(|| pause = self.run(sample, count)).map_err(|fault| {
             self.invokers[0]
@@ -83,7 +90,11 @@ impl<'a> Twins<'a> {
     pub fn next_time(&mut self) -> Option<f64> {
         match self.pairs.len() < self.rules.lps {
             true => Some(0.0),
-            false => self.queue.first().filter(|_| !self.is_stopped).map(|first| first.key().time()),
+            false if self.is_stopped => None,
+            false => {
+                let event_time = self.queue.first().map_or(f64::INFINITY, |first| first.key().time());
+                Some(event_time.min(self.steps.next)).filter(|&time| time < self.rules.until)
+            }
         }
     }
 
@@ -97,14 +108,36 @@ impl<'a> Twins<'a> {
         for _ in 0..count {
             let pause = match self.pairs.len() < self.rules.lps {
                 true => self.init_next(sample)?,
-                false if self.is_stopped || !self.queue.has_before(&Key::NEVER, |_| ()) => Some(Pause::Over),
-                false => self.handle_next(sample)?,
+                false if self.is_stopped => Some(Pause::Over),
+                false if self.queue.has_before(&Key::before(self.steps.next), |_| ()) => {
+                    self.handle_next(sample)?
+                }
+                false if self.steps.next < self.rules.until => Some(self.step()?),
+                false => Some(Pause::Over),
             };
             if pause.is_some() || Cpu::current().has_grown() {
                 return Ok(pause.unwrap_or(Pause::Rest));
             }
         }
         Ok(Pause::Rest)
+    }
+
+    fn step(&mut self) -> Result<Pause, Error> {
+        let time = self.steps.next;
+        let take = |twin: usize| {
+            let lps = self.pairs.iter().filter_map(|pair| pair.lps[twin].as_ref());
+            self.invokers[twin].step(&Vec::from_iter(lps.map(|lp| &*lp.state)), time, self.handled)
+        };
+        let (one, other) = (take(0)?, take(1)?);
+        if (&one.output, one.stop) != (&other.output, other.stop) || !are_alike(&one.sends, &other.sends) {
+            return self.compare_all().map(Pause::Differs).ok_or(Error::System(format!(
+                "the global step at time {time} did other things for the same states\n  \
+                 advice: Look for a clock, a static, or a loop over a HashMap or HashSet."
+            )));
+        }
+        one.sends.into_iter().zip(other.sends).for_each(|sends| self.queue.push(join(sends)));
+        (self.is_stopped, self.steps.done_until) = (one.stop, time);
+        self.steps.seek(&|number| self.invokers[0].step_time(number)).map(|()| Pause::Rest)
     }
 
     fn suspect(&self, header: &Header) -> Suspect {
@@ -142,6 +175,7 @@ impl<'a> Twins<'a> {
             self.queue.drop_next();
             return Ok(None);
         }
+        self.handled += 1;
         if sample.wants(&header, Some(self.invokers[0].kind(&*payload[0], header.sender != header.to))) {
             return Ok(self.queue.pop_before(&Key::NEVER, |_| ()).map(|event| self.lend(event)));
         }
@@ -173,15 +207,11 @@ impl<'a> Twins<'a> {
         let [one, other] = &mut self.actions;
         let [cursor, twin_cursor] =
             self.pairs[header.to as usize].lps.each_ref().map(|lp| lp.as_ref().map(|lp| &lp.cursor));
-        let is_alike = |(one, other): (&AnyEvent, &AnyEvent)| {
-            one.header == other.header && one.payload.digest() == other.payload.digest()
-        };
         let is_same = cursor == twin_cursor
             && one.extras == other.extras
             && one.observations == other.observations
             && one.timer_changes == other.timer_changes
-            && one.sends.len() == other.sends.len()
-            && one.sends.iter().zip(&other.sends).all(is_alike);
+            && are_alike(&one.sends, &other.sends);
         if !is_same {
             return Ok(Some(Pause::Differs(self.suspect(header))));
         }
@@ -195,7 +225,6 @@ impl<'a> Twins<'a> {
     /// Carries out and empties the actions of two calls that did the same.
     fn apply_actions(&mut self, lp: u32) {
         let [one, other] = &mut self.actions;
-        let join = |(sent, twin): (AnyEvent, AnyEvent)| sent.map(|sent| [sent, twin.payload]);
         one.sends.drain(..).zip(other.sends.drain(..)).for_each(|sends| self.queue.push(join(sends)));
         one.timer_changes.iter().for_each(|&change| self.pairs[lp as usize].timers.apply(change));
         self.is_stopped |= one.stops_run();
@@ -205,4 +234,15 @@ impl<'a> Twins<'a> {
             actions.extras = None;
         }
     }
+}
+
+fn are_alike(sends: &[AnyEvent], twins: &[AnyEvent]) -> bool {
+    let is_alike = |(one, other): (&AnyEvent, &AnyEvent)| {
+        one.header == other.header && one.payload.digest() == other.payload.digest()
+    };
+    sends.len() == twins.len() && sends.iter().zip(twins).all(is_alike)
+}
+
+fn join((sent, twin): (AnyEvent, AnyEvent)) -> Event<Payloads> {
+    sent.map(|sent| [sent, twin.payload])
 }

@@ -24,7 +24,19 @@ use crate::machine::files::warn;
 /// Whether a flag means nothing to `check`. It ignores those in a config file, which `run` may share.
 pub(crate) fn is_run_only(flag: &Arg) -> bool {
     let id = flag.get_id().as_str();
-    later::FILE_FLAGS.contains(&id) || ["replications", later::SWEEP].contains(&id)
+    later::FILE_FLAGS.contains(&id)
+        || [
+            later::REPLICATIONS,
+            later::SWEEP,
+            later::PRECISION,
+            later::BASELINE,
+            later::COLUMNS,
+            later::ONLY_TABLES,
+            later::FROM,
+            later::LOG_EVENTS,
+            later::LOG_SPAN,
+        ]
+        .contains(&id)
 }
 
 pub(super) fn perform(kind: &ModelKind, arguments: &Arguments) -> Result<(), Failure> {

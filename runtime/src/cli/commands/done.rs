@@ -35,6 +35,8 @@ pub(super) struct Done {
     are_errors_alike: bool,
     pub failed: u64,
     pub reused: u64,
+    /// The runs that `--precision` did not need.
+    pub spared: u64,
     pub is_interrupted: bool,
 }
 
@@ -54,6 +56,7 @@ impl Done {
             are_errors_alike: true,
             failed: 0,
             reused: 0,
+            spared: 0,
             is_interrupted: false,
         })
     }
@@ -137,8 +140,7 @@ impl Done {
     /// Writes runs.csv, if the study has one.
     pub fn list(&self, study: &Study) -> Result<(), String> {
         let Some(file) = Self::listing_file(study)? else { return Ok(()) };
-        let describe = |run: u64| (study.point(run), study.seed(run));
-        let points = Points::new(&self.runs, study.replications(), &describe);
+        let points = Points::new(&self.runs, study);
         file.write(|out| tables::write_table(out, &points))
     }
 

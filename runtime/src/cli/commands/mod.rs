@@ -5,6 +5,7 @@ pub(crate) mod doctor;
 mod done;
 pub(crate) mod launcher;
 mod module_advice;
+mod precision;
 #[cfg(feature = "mpi")]
 pub(crate) mod ranks;
 pub(crate) mod run;

@@ -102,6 +102,7 @@ pub(crate) fn perform(
         let task = |(built, settings): (Built, Settings)| {
             let mut observer = Observer::default();
             observer.interrupt = Arc::clone(&interrupt);
+            observer.only_tables = study.only_tables;
             // Rows go to rank 0, but a rank collects them only if it has a sink.
             observer.on_row =
                 study.flags.later.tables.is_some().then(|| Box::new(|_, _, _: Row| Ok(())) as RowSink);

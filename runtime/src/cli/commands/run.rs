@@ -10,7 +10,7 @@ use super::done::Done;
 use super::runnable::ModelKind;
 use super::schedule::{Execute, Schedule, execute_here};
 use super::study::Study;
-use super::{checking, launcher, signals, warnings};
+use super::{checking, launcher, precision, signals, warnings};
 use crate::basics::error::Error;
 use crate::basics::sync::lock;
 use crate::cli::failure::{Failure, print_line};
@@ -26,6 +26,7 @@ use crate::cli::output::{summary, trace};
 use crate::cli::report;
 use crate::machine::files::{PendingFile, print_note, warn};
 use crate::model::insight::Insight;
+use crate::model::rows::{RUNS_TABLE, SERIES_TABLE};
 use crate::preempt::set_exit_hook;
 use crate::storage::Tables;
 
@@ -66,7 +67,10 @@ pub(super) fn run(study: &Study, execute: &Execute) -> Result<(), Failure> {
     // Other files may go in this folder. A run that is saved writes its tables itself.
     let tables = flags.later.tables.as_deref().map(Tables::open).transpose()?;
     let tables = tables.filter(|_| study.storage_options.tables.is_none());
-    let (mut files, interrupt) = (Destinations::open(flags, settings)?, signals::watch()?);
+    let (mut files, interrupt) = (
+        Destinations::open(flags, settings).map_err(|error| study.arguments.of_engine(error))?,
+        signals::watch()?,
+    );
     let mut storage_options = study.storage_options.clone();
     if flags.later.is_saved_or_resumed() && !study.is_several() && files.output.is_some() {
         // The output file must be up to date whenever the run is saved, so storage writes it.
@@ -109,8 +113,13 @@ pub(super) fn run(study: &Study, execute: &Execute) -> Result<(), Failure> {
     bar.clear();
     let done = &mut *lock(&done);
     let is_lost = if study.is_sweep() { done.failed == done.runs.count() } else { done.failed > 0 };
-    let is_whole = done.runs.count() == study.runs() && !done.is_interrupted;
+    let is_whole = done.runs.count() + done.spared == study.runs() && !done.is_interrupted;
     let saved = done.runs.finish();
+    for table in output.lacks(&flags.later.only_tables).into_iter().filter(|_| is_whole && !is_lost) {
+        if ![RUNS_TABLE, SERIES_TABLE].contains(&table.as_str()) {
+            warn(format_args!("--only-tables: the model wrote no row to a table `{table}`"));
+        }
+    }
     let written = lines
         .finish(!is_lost)
         .and(output.finish(study.is_several() && (!is_lost || done.first.is_some())).map_err(Failure::from));
@@ -138,8 +147,7 @@ fn publish(
     written: Result<(), Failure>,
 ) -> Result<(), Failure> {
     let flags = &study.flags;
-    let describe = |run: u64| (study.point(run), study.seed(run));
-    let points = Points::new(&done.runs, study.replications(), &describe);
+    let points = Points::new(&done.runs, study);
     let Some(outline) = outline(study, done, &points) else {
         return written.and(Err(Error::System("the runs' records cannot be read back".into()).into()));
     };
@@ -147,18 +155,27 @@ fn publish(
     let first = done.first.as_ref().map(|(_, run)| run);
     first.into_iter().for_each(|run| warnings::after_running(study, run));
     warnings::of_points(study, &points);
+    warnings::of_columns(&outline, &points);
+    let outlines = || points.each().map(|runs| points.outline(runs));
+    let is_checked = !flags.later.precisions.is_empty() && !done.is_interrupted;
+    let has_figures = is_checked.then(outlines).into_iter().flatten().try_for_each(|point| {
+        precision::misses(&point, &flags.later.precisions)
+            .map(|misses| misses.iter().for_each(|miss| warn(format_args!("{miss}"))))
+    });
     let no_insight = study.is_sweep().then(Insight::default);
     let insight = first.and_then(|run| run.insight.as_ref()).or(no_insight.as_ref());
-    let save = |file: Option<PendingFile>, render: Render| {
+    let save = |file: Option<PendingFile>, render: &Render| {
         let Some(file) = file else { return Ok(()) };
         let insight = insight.ok_or("the run recorded nothing to report")?;
         file.write(|out| render(out, &serde_json::to_value(record)?, insight))
     };
-    let report_written = save(files.report, report::write);
-    let trace_written = save(files.trace, trace::write);
+    let report_written = save(files.report, &|out, run, insight| {
+        report::write(out, run, insight, first.map(|run| &run.statistics))
+    });
+    let trace_written = save(files.trace, &trace::write);
     let listed = done.list(study);
-    let (count, all) = (done.runs.count(), study.runs());
-    if count < all && study.is_sweep() {
+    let (count, all) = (done.runs.count(), study.runs() - done.spared);
+    if count < all && study.is_sweep() && flags.later.precisions.is_empty() {
         warn(format_args!("{} of the {all} runs never started", all - count));
     }
     if done.reused > 0 && !flags.later.is_quiet {
@@ -168,14 +185,21 @@ fn publish(
         true => print_json(record).map_err(|cause| Failure::of_stream(&cause)),
         false if flags.later.is_quiet => Ok(()),
         false if study.is_sweep() => {
-            let table = SweepTable::of(points.each().map(|runs| points.outline(runs)));
-            print_line(&(summary::sweep_title(&outline) + &table.text()))
+            let mut text = summary::sweep_title(&outline) + &SweepTable::of(&outline, outlines()).text();
+            let differences =
+                flags.later.baseline.as_ref().and_then(|_| SweepTable::of_differences(&outline, outlines()));
+            text.extend(
+                differences
+                    .map(|table| format!("\n{}\n{}", summary::differences_title(&outline), table.text())),
+            );
+            print_line(&text)
         }
         false => print_line(&summary::of(&outline)),
     };
     first.map_or(Ok(None), |run| run.saved.clone()).and(listed).map_err(Error::System)?;
     report_written.and(trace_written).map_err(Error::System)?;
     written.and(printed)?;
+    has_figures?;
     let failure =
         |error: Error| Error::System(format!("{} of {count} runs failed, the first {error}", done.failed));
     done.first_failure(study).map_or(Ok(()), |error| Err(failure(error).into()))
@@ -204,4 +228,4 @@ fn print_json(record: Streamed) -> io::Result<()> {
     writeln!(out).and_then(|()| out.flush())
 }
 
-type Render = fn(&mut dyn Write, &Value, &Insight) -> io::Result<()>;
+type Render<'a> = dyn Fn(&mut dyn Write, &Value, &Insight) -> io::Result<()> + 'a;

@@ -1,6 +1,7 @@
 //! A model with its type erased. This is the only code of the command line that is compiled
 //! once for each model, so it stays thin.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use clap::{ArgMatches, Args, Command, FromArgMatches};
@@ -12,11 +13,10 @@ use crate::basics::error::Error;
 use crate::basics::random::Random;
 use crate::cli::check::{self, Assessment, CheckTask};
 use crate::cli::failure::Failure;
-use crate::cli::options::config::Table;
 use crate::cli::output::record::Finished;
 #[cfg(feature = "mpi")]
 use crate::cli::program::Reduced;
-use crate::cli::program::{Program, RunTask, json_of};
+use crate::cli::program::{Program, RunTask, json_of, show_whole};
 #[cfg(feature = "mpi")]
 use crate::cluster::Cluster;
 use crate::model::name_of;
@@ -31,6 +31,8 @@ pub(crate) struct ModelKind {
     pub add_flags: fn(Command) -> Command,
     /// Takes `--end`, if it was given, and the seed.
     pub build: fn(&ArgMatches, Option<f64>, u64) -> Result<Built, Failure>,
+    /// Formats one of its events or states.
+    pub show: fn(&dyn Any) -> String,
     pub can_be_saved: bool,
     pub is_preemptible_anywhere: bool,
 }
@@ -68,6 +70,7 @@ impl ModelKind {
             name: P::NAME,
             add_flags: P::Params::augment_args,
             build: build::<P>,
+            show: show_whole::<P>,
             can_be_saved: true,
             is_preemptible_anywhere: P::PREEMPTIBLE.anywhere,
         }
@@ -143,9 +146,7 @@ fn sum_up<S>(
         time: outcome.time,
         digest: digest_of_run(states, &outcome.statistics),
         results,
-        statistics: table_of(&outcome.statistics),
-        span: outcome.statistics.span,
-        rounded_delays: outcome.statistics.rounded_delays,
+        statistics: std::mem::take(&mut outcome.statistics),
         stats: std::mem::take(&mut outcome.stats),
         execution: std::mem::take(&mut outcome.execution),
         insight: outcome.insight.take(),
@@ -156,10 +157,6 @@ fn sum_up<S>(
 fn digest_of_run(states: u64, statistics: &Statistics) -> u64 {
     let figures = statistics.digested();
     if figures.is_empty() { states } else { digest::of(&(states, &figures)) }
-}
-
-fn table_of(statistics: &Statistics) -> Table {
-    statistics.figures().into_iter().map(|(name, figures)| (name.to_owned(), figures.into())).collect()
 }
 
 fn unserialisable(what: &str, cause: &dyn std::fmt::Display) -> Error {

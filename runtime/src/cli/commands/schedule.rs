@@ -9,14 +9,18 @@ use std::thread;
 use std::time::Duration;
 
 use super::done::Done;
+use super::precision;
 use super::runnable::Built;
 use super::study::Study;
 use crate::basics::error::{Error, Fault};
 use crate::basics::settings::{Executor, Settings, SyncMode};
 use crate::basics::sync::lock;
+use crate::cli::options::later::LaterFlags;
 use crate::cli::output::ordered::OrderedOutput;
+use crate::cli::output::points::Points;
 use crate::cli::output::record::Finished;
 use crate::cli::program::RunTask;
+use crate::engine::event_log::EventLog;
 use crate::engine::plan::memory_limit;
 use crate::preempt::{allocator_is_installed, describe_panic};
 use crate::storage::{Lead, StorageOptions};
@@ -26,6 +30,10 @@ const LEAST_MEMORY: u64 = 4 << 20;
 
 /// No run starts this far ahead of the first unfinished one, since the output of each waits in a file.
 const MOST_AHEAD: u64 = 400;
+
+/// How long a thread sleeps while it may start no run: when far ahead, and at the end of a wave.
+const PAUSE: Duration = Duration::from_millis(10);
+const WAVE_PAUSE: Duration = Duration::from_micros(500);
 
 /// Executes the run of that number, in this process or on a cluster.
 pub(crate) type Execute<'a> = dyn Fn(u64, Result<(Built, RunTask), Error>) -> Result<Finished, Error> + 'a;
@@ -39,6 +47,8 @@ pub(crate) fn execute_here(run: Result<(Built, RunTask), Error>) -> Result<Finis
 #[derive(Default)]
 struct RunTable {
     next: u64,
+    /// Under `--precision`, this run and all later ones wait for those before it.
+    wave_end: Option<u64>,
     /// Runs that ran out of memory, to be retried with less concurrency.
     again: BTreeSet<u64>,
     is_short: bool,
@@ -68,7 +78,9 @@ impl<'a> Schedule<'a> {
 
     /// Executes at least one run, and all unless interrupted. Outside a sweep, a failure voids later runs.
     pub fn run(&self, execute: &Execute) {
-        let (table, mut threads) = (Mutex::new(RunTable::default()), self.most_threads());
+        let wave_end = (!self.study.flags.later.precisions.is_empty()).then(|| self.first_wave());
+        let (table, mut threads) =
+            (Mutex::new(RunTable { wave_end, ..RunTable::default() }), self.most_threads());
         while threads > 1 {
             self.run_concurrently(&table, threads);
             threads = if std::mem::take(&mut lock(&table).is_short) { threads / 2 } else { 1 };
@@ -81,12 +93,22 @@ impl<'a> Schedule<'a> {
     /// How many runs may go at once: 1 if a flag says how to run, or if a trace needs workers.
     fn most_threads(&self) -> u64 {
         let settings = &self.study.settings;
-        let Settings { until, seed, warmup, averages_to_end, max_memory, stack_size, recording, .. } =
-            *settings;
+        let Settings {
+            until,
+            seed,
+            warmup,
+            sample_period,
+            averages_to_end,
+            max_memory,
+            stack_size,
+            recording,
+            ..
+        } = *settings;
         let plain = Settings {
             until,
             seed,
             warmup,
+            sample_period,
             averages_to_end,
             max_memory,
             stack_size,
@@ -109,13 +131,14 @@ impl<'a> Schedule<'a> {
 
     /// The memory that a run's model takes, unless all runs share one.
     fn own_bytes(&self, built: &Built) -> u64 {
-        if built.is_seeded || self.study.is_sweep() { built.bytes } else { 0 }
+        if self.study.differs_by_seed(built) || self.study.is_sweep() { built.bytes } else { 0 }
     }
 
     fn run_concurrently(&self, table: &Mutex<RunTable>, threads: u64) {
         let (runs, settings) = (self.study.runs(), &self.study.settings);
         // A single run left over is faster with all the cores.
-        let (end, share) = (runs - u64::from(runs % threads == 1), memory_limit(settings) / threads);
+        let has_odd_run = runs % threads == 1 && lock(table).wave_end.is_none();
+        let (end, share) = (runs - u64::from(has_odd_run), memory_limit(settings) / threads);
         let work = || {
             while let Some(run) = self.take(table, end) {
                 match execute_here(self.narrow_task(run, share)) {
@@ -160,7 +183,7 @@ impl<'a> Schedule<'a> {
     /// The next run below `end` that is to start. Those that the saved study has are passed over.
     fn take(&self, table: &Mutex<RunTable>, end: u64) -> Option<u64> {
         loop {
-            let mut table = lock(table);
+            let (mut table, mut pause) = (lock(table), PAUSE);
             let is_cut_short = table.is_over || (table.next > 0 && self.interrupt.load(Relaxed));
             let is_wanted = |&run: &u64| run <= self.last_wanted.load(Relaxed);
             if table.is_short {
@@ -169,6 +192,12 @@ impl<'a> Schedule<'a> {
                 return Some(run);
             } else if is_cut_short || table.next >= end {
                 return None;
+            } else if table.wave_end == Some(table.next) {
+                if self.output.turn() == table.next {
+                    self.plan_wave(&mut table);
+                    continue;
+                }
+                pause = WAVE_PAUSE;
             } else if table.next < self.output.turn() + MOST_AHEAD {
                 table.next += 1;
                 let run = table.next - 1;
@@ -179,7 +208,28 @@ impl<'a> Schedule<'a> {
                 continue;
             }
             drop(table);
-            thread::sleep(Duration::from_millis(10));
+            thread::sleep(pause);
+        }
+    }
+
+    fn first_wave(&self) -> u64 {
+        precision::FIRST_WAVE.min(self.study.replications())
+    }
+
+    /// Once a wave is done: gives its point another, or passes over the point's other seeds.
+    fn plan_wave(&self, table: &mut RunTable) {
+        let (most, done) = (self.study.replications(), &mut *lock(self.done));
+        let first = self.study.point_number(table.next - 1) * most;
+        let runs = Vec::from_iter(first..table.next);
+        let point = Points::among(&done.runs, &runs, self.study).outline(&runs);
+        let wanted =
+            precision::wanted_runs(&point, runs.len() as u64, &self.study.flags.later.precisions).min(most);
+        table.wave_end = Some(first + wanted);
+        if first + wanted == table.next {
+            done.spared += most - wanted;
+            table.next = first + most;
+            table.wave_end = Some(table.next + self.first_wave());
+            self.output.skip_to(table.next);
         }
     }
 
@@ -188,6 +238,13 @@ impl<'a> Schedule<'a> {
         let mut observer =
             self.output.observer(run, built.end, Lead::new(settings.seed, &self.study.point(run)));
         observer.interrupt = Arc::clone(self.interrupt);
+        observer.only_tables = self.study.only_tables;
+        let LaterFlags { logged_lps, logged_span, .. } = &self.study.flags.later;
+        observer.event_log = (!logged_lps.is_empty()).then(|| EventLog {
+            lps: logged_lps.clone(),
+            span: logged_span.clone().unwrap_or(0.0..=f64::INFINITY),
+            show: self.study.kind.show,
+        });
         Ok((built, RunTask { settings, observer, storage_options: self.storage_options.clone() }))
     }
 

@@ -21,6 +21,7 @@ use crate::cli::options::inputs::contents_of;
 use crate::cli::options::spelling::{find_flag, is_list, is_switch};
 use crate::cli::options::values::SweepAxis;
 use crate::cli::options::{MOST_RUNS, effective, later, resumed};
+use crate::cli::output::points::StudyDesign;
 use crate::cli::output::record::{RecordHeader, SweepPoint};
 use crate::cli::output::summary::counted;
 use crate::cli::program::clip;
@@ -29,7 +30,10 @@ use crate::storage::{Identity, StorageOptions};
 
 pub(crate) struct Study<'a> {
     pub kind: &'a ModelKind,
-    arguments: &'a Arguments,
+    pub arguments: &'a Arguments,
+    /// The swept flag whose value `--baseline` fixes, and that value, by their places.
+    baseline: Option<(usize, usize)>,
+    pub only_tables: Option<&'static [String]>,
     pub flags: Flags,
     /// The first run's settings. In a sweep, the end time is still to be filled in.
     pub settings: Settings,
@@ -55,11 +59,13 @@ impl<'a> Study<'a> {
         complete: impl FnOnce(&mut Settings),
     ) -> Result<Self, Failure> {
         let (flags, model) = (Flags::read(&arguments.matches)?, kind.command());
-        let (mut settings, mut built) = (flags.settings()?, None);
-        check_sweep(arguments, &model, flags.run.replications.unwrap_or(1))?;
+        let (mut settings, mut built) = (flags.settings().map_err(|error| arguments.of_engine(error))?, None);
+        check_sweep(arguments, &model, flags.replications().unwrap_or(1))?;
+        let baseline =
+            flags.later.baseline.as_ref().map(|baseline| find_baseline(arguments, baseline)).transpose()?;
         let resumes_study = arguments.saved.as_ref().map(|saved| saved.is_study);
         let is_several =
-            !arguments.axes.is_empty() || flags.run.replications.is_some() || resumes_study == Some(true);
+            !arguments.axes.is_empty() || flags.replications().is_some() || resumes_study == Some(true);
         if is_several {
             require(
                 resumes_study != Some(false),
@@ -71,7 +77,11 @@ impl<'a> Study<'a> {
         }
         let changed = resumed::compare(arguments, &model, &effective::configuration(arguments, &settings))?;
         if arguments.axes.is_empty() {
-            let first = (kind.build)(&arguments.matches, flags.run.end, settings.seed);
+            let first = (kind.build)(
+                &arguments.matches,
+                flags.run.end,
+                arguments.set_up_seed.unwrap_or(settings.seed),
+            );
             if !changed.is_empty() {
                 // A flag's own parser may be what reads the file.
                 arguments.overridden(&[])?;
@@ -80,13 +90,19 @@ impl<'a> Study<'a> {
             settings.until = built.insert((0, first?)).1.end;
         }
         complete(&mut settings);
+        let is_alone = settings.membership.is_none();
+        require(
+            is_alone || flags.later.logged_lps.is_empty(),
+            "log-events",
+            "needs a single process; start it without mpirun or srun",
+        )?;
         let config = effective::configuration(arguments, &settings);
         let later = &flags.later;
         let file = later.save.as_deref().or(later.resume.as_deref());
-        let memo = file.map(|file| (resumed::memo(arguments, &model, &config, file), file));
+        let memo = file.map(|file| (resumed::memo(arguments, &model, &config, file, is_several), file));
         let identity = Identity { model: kind.name.into(), parameters: String::new() };
         let (mut storage_options, mut saved_flags) =
-            (StorageOptions { identity, ..StorageOptions::default() }, None);
+            (StorageOptions { identity, from: later.from.clone(), ..StorageOptions::default() }, None);
         if is_several {
             saved_flags = memo.map(|(memo, file)| resumed::study_memo(memo, arguments, kind.name, file));
         } else {
@@ -102,6 +118,11 @@ impl<'a> Study<'a> {
         Ok(Self {
             kind,
             arguments,
+            baseline,
+            // Every context has this list, and contexts are plain values.
+            only_tables: Some(&later.only_tables)
+                .filter(|tables| !tables.is_empty())
+                .map(|tables| &*tables.clone().leak()),
             flags,
             settings,
             storage_options,
@@ -124,7 +145,7 @@ impl<'a> Study<'a> {
     }
 
     pub fn replications(&self) -> u64 {
-        self.flags.run.replications.unwrap_or(1)
+        self.flags.replications().unwrap_or(1)
     }
 
     /// The number of runs. The seed varies fastest among them, and the first swept flag slowest.
@@ -138,6 +159,11 @@ impl<'a> Study<'a> {
 
     pub fn point_number(&self, run: u64) -> u64 {
         run / self.replications()
+    }
+
+    /// Whether each replication needs a model of its own.
+    pub fn differs_by_seed(&self, built: &Built) -> bool {
+        built.is_seeded && self.arguments.set_up_seed.is_none()
     }
 
     fn swept(&self, run: u64) -> Vec<(&str, &str)> {
@@ -203,15 +229,17 @@ impl<'a> Study<'a> {
     fn build(&self, run: u64) -> Result<(Built, Settings), Failure> {
         let matches = self.arguments.overridden(&self.swept(run))?;
         let flags = Flags::read(&matches)?;
+        let set_up_seed = self.arguments.set_up_seed.unwrap_or(self.seed(run));
         let serves = |(other, built): &(u64, Built)| {
-            *other == run || (!built.is_seeded && self.point_number(*other) == self.point_number(run))
+            *other == run
+                || (!self.differs_by_seed(built) && self.point_number(*other) == self.point_number(run))
         };
         let seed = self.seed(run);
         let mut last = lock(&self.built);
         last.take_if(|last| !serves(last));
         let kept = last.clone().map(|(_, built)| built);
         drop(last);
-        let built = kept.map_or_else(|| (self.kind.build)(&matches, flags.run.end, seed), Ok)?;
+        let built = kept.map_or_else(|| (self.kind.build)(&matches, flags.run.end, set_up_seed), Ok)?;
         *lock(&self.built) = Some((run, built.clone()));
         let warmup = flags.later.warmup;
         let mut settings = Settings { until: built.end, seed, warmup, ..self.settings.clone() };
@@ -220,6 +248,39 @@ impl<'a> Study<'a> {
         }
         Ok((built, settings))
     }
+}
+
+impl StudyDesign for Study<'_> {
+    fn replications(&self) -> u64 {
+        Study::replications(self)
+    }
+
+    fn describe(&self, run: u64) -> (SweepPoint, u64) {
+        (self.point(run), self.seed(run))
+    }
+
+    fn baseline_of(&self, run: u64) -> Option<u64> {
+        let (axis, value) = self.baseline?;
+        let lengths = Vec::from_iter(self.arguments.axes[axis..].iter().map(|axis| axis.values.len() as u64));
+        let stride = self.replications() * lengths[1..].iter().product::<u64>();
+        Some(run - run / stride % lengths[0] * stride + value as u64 * stride).filter(|&other| other != run)
+    }
+}
+
+fn find_baseline(
+    arguments: &Arguments,
+    SweepAxis { key, values }: &SweepAxis,
+) -> Result<(usize, usize), Error> {
+    let refuse = |cause: String| Error::setting("baseline", cause);
+    let axis = arguments.axes.iter().position(|axis| axis.key == *key);
+    let axis = axis.ok_or_else(|| refuse(format!("`{key}` is not swept")))?;
+    let swept = &arguments.axes[axis].values;
+    let is_meant = |value: &String| match &values[..] {
+        [given] => value == given || given.parse::<f64>().is_ok_and(|number| value.parse() == Ok(number)),
+        _ => false,
+    };
+    let missing = || refuse(format!("give one of the values of `{key}`: {}", clip(swept.join(" | "), 200)));
+    Ok((axis, swept.iter().position(is_meant).ok_or_else(missing)?))
 }
 
 /// Rejects the errors in a sweep that show without building a model.

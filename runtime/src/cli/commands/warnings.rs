@@ -1,9 +1,14 @@
 //! Warnings of flags that cannot do what their user expects, and of figures that may mislead.
 
+use serde_json::Value;
+
 use super::study::Study;
 use crate::basics::settings::{Executor, Preempt};
+use crate::cli::options::arguments::nearest;
+use crate::cli::output::columns::Columns;
 use crate::cli::output::points::Points;
 use crate::cli::output::record::Finished;
+use crate::cli::output::replications::flat;
 use crate::machine::files::warn;
 use crate::model::statistics::RoundedDelays;
 use crate::preempt::calibration::Calibration;
@@ -14,6 +19,13 @@ const NOTABLE_ROUNDED_SHARE: f64 = 1e-4;
 pub(super) fn before_running(study: &Study) {
     if study.is_several() && study.flags.later.save_every.is_some() {
         warn(format_args!("--save-every adds nothing to a study, which is saved as each run ends"));
+    }
+    let (later, has_report) = (&study.flags.later, study.settings.recording.report);
+    if later.sample_period.is_some() && later.tables.is_none() && later.save.is_none() && !has_report {
+        warn(format_args!("--sample-every shows only with --tables, as series.csv, or with --report"));
+    }
+    if study.only_tables.is_some() && later.tables.is_none() {
+        warn(format_args!("--only-tables does nothing without --tables"));
     }
     let mode = match study.settings.preempt {
         Preempt::Tick => "tick",
@@ -53,6 +65,22 @@ pub(super) fn after_running(study: &Study, run: &Finished) {
     }
 }
 
+/// Names the patterns of `--columns` that no run has a figure for.
+pub(super) fn of_columns(outline: &Value, points: &Points) {
+    let columns = Columns::of(outline);
+    let figures = points
+        .runs
+        .numbers()
+        .filter(|_| columns.are_chosen())
+        .flat_map(|run| points.figures(points.runs.get(run).answer()));
+    let names = figures.flat_map(|figures| flat(&figures)).map(|(name, _)| name).collect();
+    for pattern in columns.unused(&names) {
+        let near = nearest(pattern, names.iter().map(String::as_str))
+            .map(|near| format!("; did you mean `{near}`?"));
+        warn(format_args!("--columns: there is no figure `{pattern}`{}", near.unwrap_or_default()));
+    }
+}
+
 pub(super) fn of_rounding(
     RoundedDelays { count, first: (time, delay) }: RoundedDelays,
     events: u64,
@@ -66,14 +94,14 @@ pub(super) fn of_rounding(
 }
 
 pub(super) fn of_statistics(run: &Finished) -> Option<String> {
-    let (warmup, end) = (run.span[0], run.time);
+    let (warmup, end) = (run.statistics.span[0], run.time);
     let is_early = warmup > 0.0 && end <= warmup && !run.is_interrupted();
     let early = is_early.then(|| {
         format!(
             "the run ended at time {end}, before its warm-up to {warmup}, so its statistics hold no event"
         )
     });
-    early.or(of_rounding(run.rounded_delays, run.stats.committed))
+    early.or(of_rounding(run.statistics.rounded_delays, run.stats.committed))
 }
 
 /// Gives the first warning of any run, and tells of replications whose averages are over different spans.
@@ -87,7 +115,7 @@ pub(super) fn of_points(study: &Study, points: &Points) {
     let is_mixed = |runs: &[u64]| {
         let answers = runs.iter().map(|&run| points.runs.get(run).answer());
         let (mut has_drained, mut has_ended, mut has_averages) = (false, false, false);
-        for mut answer in answers.map(serde_json::Value::from) {
+        for mut answer in answers.map(Value::from) {
             has_drained |= answer["end_reason"] == "drained";
             has_ended |= answer["end_reason"] == "end_time";
             let mut statistics = answer["statistics"].as_object_mut().into_iter().flatten();

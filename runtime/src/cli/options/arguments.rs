@@ -13,12 +13,14 @@ use serde_json::Value;
 
 use super::config::{self, Table};
 use super::later::{self, is_given};
-use super::ranges;
 use super::saved_flags::SavedFlags;
 use super::spelling::{self, find_flag, is_key, is_switch, respell};
 use super::values::SweepAxis;
+use super::{names, ranges};
 use crate::basics::error::Error;
+use crate::basics::settings::require;
 use crate::cli::failure::Failure;
+use crate::storage::for_branch;
 
 pub(crate) struct Arguments {
     pub command: Command,
@@ -28,6 +30,8 @@ pub(crate) struct Arguments {
     /// The swept flags. A required flag that is only swept has its first value in `matches`.
     pub axes: Vec<SweepAxis>,
     pub saved: Option<SavedFlags>,
+    /// That of the single run which is resumed or branched from.
+    pub set_up_seed: Option<u64>,
     entries: Vec<ConfigEntry>,
     typed: ArgMatches,
 }
@@ -60,18 +64,25 @@ impl Arguments {
             entries.append(&mut added);
             Ok::<(), Failure>(())
         };
-        if let Some(file) = read(&typed)?.get_one::<PathBuf>("config") {
+        if let Some(file) = read(&typed)?.get_one::<PathBuf>(later::CONFIG) {
             lay_under(&mut words, file, config::read(file, model).map_err(Failure::Usage)?)?;
         }
         let mut saved: Option<SavedFlags> = None;
         if let Some(file) = later::given::<PathBuf>(&read(&words)?, later::RESUME) {
             lay_under(&mut words, &file, saved.insert(SavedFlags::read(&file, model)?).given.clone())?;
         }
+        let mut set_up_seed = saved.as_ref().and_then(|saved| saved.set_up_seed);
+        if let Some(file) = later::given::<PathBuf>(&read(&words)?, later::FROM) {
+            let origin = SavedFlags::read(&file, model).map_err(for_branch)?;
+            require(!origin.is_study, "from", &format!("{} holds a study, not one run", file.display()))?;
+            set_up_seed = origin.set_up_seed;
+            lay_under(&mut words, &file, origin.given)?;
+        }
         let (typed_matches, so_far) = (read(&typed)?, read(&words)?);
-        let mut axes = later::axes(&so_far);
+        let mut axes = later::all_given::<SweepAxis>(&so_far, later::SWEEP);
         // A flag displaces a file's sweep of it.
         let is_typed = |flag: &Arg| is_given(&typed_matches, flag.get_id().as_str());
-        let own = later::axes(&typed_matches);
+        let own = later::all_given::<SweepAxis>(&typed_matches, later::SWEEP);
         axes.retain(|SweepAxis { key, .. }| {
             own.iter().any(|axis| axis.key == *key)
                 || !(find_flag(&command, key).is_some_and(is_typed) || switched_off.contains(key))
@@ -98,10 +109,10 @@ impl Arguments {
         match command.try_get_matches_from_mut(&words) {
             Ok(matches) => {
                 // Each run parses the words again, which must not cost more for a longer sweep.
-                if is_given(&matches, later::SWEEP) {
-                    words.retain(|word| !word.as_encoded_bytes().starts_with(b"--sweep="));
-                }
-                Ok(Self { command, matches, words, axes, saved, entries, typed: typed_matches })
+                let sweep = command.get_arguments().find(|flag| flag.get_id() == later::SWEEP);
+                let start = format!("--{}=", sweep.and_then(Arg::get_long).unwrap_or_default());
+                words.retain(|word| !word.as_encoded_bytes().starts_with(start.as_bytes()));
+                Ok(Self { command, matches, words, axes, saved, set_up_seed, entries, typed: typed_matches })
             }
             Err(missing) => {
                 let mut lacks_the_same = |words: &[OsString]| {
@@ -131,6 +142,13 @@ impl Arguments {
     /// Whether the flag was typed, as against defaulted or read from a file.
     pub fn is_typed(&self, flag: &Arg) -> bool {
         is_given(&self.typed, flag.get_id().as_str())
+    }
+
+    /// Makes the refusal of an engine setting name its flag, if that has yielded to the model's.
+    pub fn of_engine(&self, error: Error) -> Error {
+        let Error::Setting { name, reason } = &error else { return error };
+        let flag = self.command.get_arguments().find(|flag| names::usual_name(flag) == Some(name));
+        Error::setting(flag.and_then(Arg::get_long).unwrap_or(name), reason)
     }
 
     /// Makes a refused setting name the place where it was set.
@@ -199,6 +217,9 @@ fn read_entries(
             let advice = advise(command, &key, &value);
             return Err(Failure::Usage(format!("{}: unknown key `{key}`; {advice}", file.display())));
         };
+        if value.is_null() && names::has_yielded(&flag) {
+            continue;
+        }
         let spell = |value: &Value| spelling::words(&flag, value).map_err(|cause| bad_key(file, &key, cause));
         so_far.extend(spell(&value)?);
         try_incomplete(command, &so_far).map_err(|error| bad_key(file, &key, gist(&error)))?;

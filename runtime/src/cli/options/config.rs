@@ -5,6 +5,7 @@ use std::path::Path;
 use serde_json::{Map, Value};
 
 use super::exact;
+use super::names::engine_key;
 use crate::machine::files::read_text;
 use crate::machine::stored::{plain_json, whole_number};
 
@@ -70,7 +71,8 @@ fn parse(text: &str, is_json: bool, model: &str) -> Result<Table, String> {
         Some(Value::Object(saved)) if is_json => {
             // As a key, `workers` would fix a number that the run was free to lower.
             let chose_workers = table.get("ran").is_some_and(|ran| ran["chose_workers"] == true);
-            Ok(saved.clone().into_iter().filter(|(key, _)| !(chose_workers && key == "workers")).collect())
+            let workers = engine_key(&table["config"], "workers");
+            Ok(saved.clone().into_iter().filter(|(key, _)| !(chose_workers && *key == workers)).collect())
         }
         Some(_) => Err("`config` cannot be a key: one file cannot include another".into()),
         None => Ok(table),

@@ -8,14 +8,14 @@ use serde_json::Value;
 
 use super::arguments::Arguments;
 use super::config::{Table, real};
-use super::exact;
 use super::later::{self, is_given};
 use super::spelling::{self, is_key, is_list, is_switch};
 use super::values::MEASURED;
+use super::{exact, names};
 use crate::basics::settings::{Executor, Settings};
 
 /// Left out with [`later::FILE_FLAGS`], so that repeating a run overwrites none of its files.
-const NOT_SAVED: [&str; 3] = ["config", "json", later::QUIET];
+const NOT_SAVED: [&str; 3] = [later::CONFIG, later::JSON, later::QUIET];
 
 /// Defaults are spelled out, so that a release that changes one still repeats the run.
 pub(crate) fn configuration(arguments: &Arguments, settings: &Settings) -> Table {
@@ -26,7 +26,11 @@ pub(crate) fn configuration(arguments: &Arguments, settings: &Settings) -> Table
         let is_saved = !NOT_SAVED.contains(&id) && !later::FILE_FLAGS.contains(&id);
         let Some(key) = flag.get_long().filter(|_| is_saved) else { continue };
         let given = is_given(&arguments.matches, id);
-        let value = match (key, &settings.executor) {
+        if names::has_yielded(flag) {
+            // Without this key, a reader would take the model's flag for the engine's.
+            table.insert(key.to_owned(), Value::Null);
+        }
+        let value = match (id, &settings.executor) {
             _ if arguments.axes.iter().any(|axis| axis.key == key) => continue,
             // Each point has its own default.
             ("end", _) if !given && !arguments.axes.is_empty() => continue,
@@ -35,10 +39,10 @@ pub(crate) fn configuration(arguments: &Arguments, settings: &Settings) -> Table
             _ if id == later::SWEEP => {
                 arguments.axes.iter().map(|axis| format!("{}={}", axis.key, axis.values.join(","))).collect()
             }
-            ("sequential", executor) => (*executor == Executor::Sequential).into(),
-            ("workers", Executor::Threads(_)) => settings.cores().into(),
+            ("engine sequential", executor) => (*executor == Executor::Sequential).into(),
+            ("engine workers", Executor::Threads(_)) => settings.cores().into(),
             _ if id == later::SYNC && settings.why_optimistic().is_some() => "optimistic".into(),
-            ("cost", Executor::Testbed(testbed)) => {
+            ("engine cost", Executor::Testbed(testbed)) => {
                 let mut costs = testbed.costs.table();
                 costs.extend(testbed.measures_events.then(|| ("event".into(), MEASURED.into())));
                 costs.into()

@@ -9,6 +9,7 @@ use clap::{ArgMatches, Args, Command, FromArgMatches};
 use serde_json::Value;
 
 use super::later::{self, ENGINE_HEADING, LaterFlags, is_given};
+use super::names;
 use super::values::{self, one_of};
 use crate::basics::error::Error;
 use crate::basics::settings::{
@@ -20,8 +21,8 @@ use crate::basics::settings::{
 const TRACE_SPANS: usize = 200_000;
 
 // Every exclusion is declared to clap, which is how a flag knows which keys of a config file to displace.
-const ONE_THREAD: [&str; 2] = ["sequential", "record_profile"];
-const REAL_CORES: [&str; 3] = ["workers", "sequential", "record_profile"];
+const ONE_THREAD: [&str; 2] = ["engine sequential", "engine record-profile"];
+const REAL_CORES: [&str; 3] = ["engine workers", "engine sequential", "engine record-profile"];
 
 #[derive(Args)]
 #[group(skip)]
@@ -51,16 +52,16 @@ pub(crate) struct RunFlags {
     #[arg(long, value_name = "S", default_value_t = Settings::default().seed)]
     pub seed: u64,
     /// Worker threads [default: as many as pay, up to one for each CPU]
-    #[arg(long, value_name = "N", conflicts_with_all = ONE_THREAD)]
+    #[arg(id = "engine workers", long = "workers", value_name = "N", conflicts_with_all = ONE_THREAD)]
     workers: Option<usize>,
     /// Run one event at a time, without speculation
-    #[arg(long)]
+    #[arg(id = "engine sequential", long = "sequential")]
     sequential: bool,
     /// Run N seeds from S up, and give each result's mean and 95% confidence interval
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..=1_000_000))]
+    #[arg(id = "engine replications", long = "replications", value_name = "N", value_parser = clap::value_parser!(u64).range(1..=1_000_000))]
     pub replications: Option<u64>,
     /// Take settings from a TOML file, or from an earlier run's JSON; flags override them
-    #[arg(long, value_name = "FILE")]
+    #[arg(id = "engine config", long = "config", value_name = "FILE")]
     pub config: Option<PathBuf>,
 }
 
@@ -69,19 +70,19 @@ pub(crate) struct RunFlags {
 #[command(next_help_heading = "Output")]
 pub(crate) struct OutputFlags {
     /// Print one JSON object in place of the summary
-    #[arg(long)]
+    #[arg(id = "engine json", long = "json")]
     pub json: bool,
     /// Write the model's emitted lines here [default: standard output; with --json, standard error]
-    #[arg(long, value_name = "FILE")]
+    #[arg(id = "engine output", long = "output", value_name = "FILE")]
     pub output: Option<PathBuf>,
     /// Write a self-contained page of charts and advice
-    #[arg(long, value_name = "FILE.html")]
+    #[arg(id = "engine report", long = "report", value_name = "FILE.html")]
     pub report: Option<PathBuf>,
     /// Write a timeline of the run's start that Perfetto opens
-    #[arg(long, value_name = "FILE")]
+    #[arg(id = "engine trace", long = "trace", value_name = "FILE")]
     pub trace: Option<PathBuf>,
     /// Count messages between LPs, for --partition profile:FILE; implies --sequential
-    #[arg(long, value_name = "FILE")]
+    #[arg(id = "engine record-profile", long = "record-profile", value_name = "FILE")]
     pub record_profile: Option<PathBuf>,
 }
 
@@ -90,40 +91,40 @@ pub(crate) struct OutputFlags {
 #[command(next_help_heading = ENGINE_HEADING)]
 struct EngineFlags {
     /// When a running event yields to an earlier one
-    #[arg(long, value_name = "MODE", default_value = "auto")]
+    #[arg(id = "engine preempt", long = "preempt", value_name = "MODE", default_value = "auto")]
     #[arg(value_parser = one_of::<Preempt>(&["off", "poll", "tick", "doorbell", "auto"]))]
     preempt: Preempt,
     /// How interrupts arrive; auto takes /dev/extra_tick where it opens
-    #[arg(long, default_value = "auto", value_parser = one_of::<Backend>(&["kmod", "signal", "auto"]))]
+    #[arg(id = "engine backend", long = "backend", value_name = "BACKEND", default_value = "auto", value_parser = one_of::<Backend>(&["kmod", "signal", "auto"]))]
     backend: Backend,
     /// Tick period in µs [default: what calibrate saved, or else 50]
-    #[arg(long, value_name = "US")]
+    #[arg(id = "engine tick-us", long = "tick-us", value_name = "US")]
     tick_us: Option<f64>,
     /// Tick only while handlers run for at least 1 + A tick periods at a stretch; -1 always ticks
-    #[arg(long, value_name = "A", default_value_t = Settings::default().alpha)]
+    #[arg(id = "engine alpha", long = "alpha", value_name = "A", default_value_t = Settings::default().alpha)]
     alpha: f64,
     /// Events between the copies of an LP's state that Time Warp keeps in memory for rollbacks
-    #[arg(long, value_name = "auto|N", default_value = "auto", value_parser = values::checkpoint)]
+    #[arg(id = "engine checkpoint", long = "checkpoint", value_name = "auto|N", default_value = "auto", value_parser = values::checkpoint)]
     checkpoint: Checkpoint,
     /// Most heap for one process, such as 512MiB [default: 80% of what the machine or the job allows]
-    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    #[arg(id = "engine max-memory", long = "max-memory", value_name = "SIZE", value_parser = values::size)]
     max_memory: Option<u64>,
     /// Stack of a handler
-    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    #[arg(id = "engine stack-size", long = "stack-size", value_name = "SIZE", value_parser = values::size)]
     #[arg(default_value = format!("{}KiB", Settings::default().stack_size >> 10))]
     stack_size: u64,
     /// How far workers may run ahead
-    #[arg(long, value_name = "MODE", default_value = "auto")]
+    #[arg(id = "engine throttle", long = "throttle", value_name = "MODE", default_value = "auto")]
     #[arg(value_parser = one_of::<Throttle>(&["auto", "off", "window", "strict-window"]))]
     throttle: Throttle,
     /// How LPs are shared out: auto, block, round-robin, model or profile:FILE
-    #[arg(long, value_name = "HOW", default_value = "auto", value_parser = values::partition)]
+    #[arg(id = "engine partition", long = "partition", value_name = "HOW", default_value = "auto", value_parser = values::partition)]
     partition: std::option::Option<Partition>,
     /// Event queues that the workers share [default: one for each worker]
-    #[arg(long, value_name = "N", conflicts_with_all = ONE_THREAD)]
+    #[arg(id = "engine queues", long = "queues", value_name = "N", conflicts_with_all = ONE_THREAD)]
     queues: Option<usize>,
     /// Workers that do only housekeeping, while the rest only run events [default: 0]
-    #[arg(long, value_name = "N", conflicts_with_all = ONE_THREAD, conflicts_with = "queues")]
+    #[arg(id = "engine controllers", long = "controllers", value_name = "N", conflicts_with_all = ONE_THREAD, conflicts_with = "engine queues")]
     controllers: Option<usize>,
 }
 
@@ -132,19 +133,19 @@ struct EngineFlags {
 #[command(next_help_heading = "Power")]
 struct PowerFlags {
     /// Set each core's frequency from how useful its work is
-    #[arg(long, conflicts_with_all = ONE_THREAD, conflicts_with = "power_cap")]
+    #[arg(id = "engine governor", long = "governor", value_name = "GOVERNOR", conflicts_with_all = ONE_THREAD, conflicts_with = "engine power-cap")]
     #[arg(value_parser = one_of::<Governor>(&["fixed", "performance", "low-power", "hybrid"]))]
     governor: Option<Governor>,
     /// How the governor measures useful work
-    #[arg(long, requires = "governor", conflicts_with_all = ONE_THREAD, conflicts_with = "power_cap")]
+    #[arg(id = "engine metric", long = "metric", value_name = "METRIC", requires = "engine governor", conflicts_with_all = ONE_THREAD, conflicts_with = "engine power-cap")]
     #[arg(default_value = "efficiency")]
     #[arg(value_parser = one_of::<Metric>(&["efficiency", "utilization", "rollbacks"]))]
     metric: Metric,
     /// Slow the cores so that together they draw at most this
-    #[arg(long, value_name = "WATTS", conflicts_with_all = ONE_THREAD)]
+    #[arg(id = "engine power-cap", long = "power-cap", value_name = "WATTS", conflicts_with_all = ONE_THREAD)]
     power_cap: Option<f64>,
     /// How often the governor or the power cap acts
-    #[arg(long, value_name = "MS", default_value_t = Settings::default().control_interval_ms)]
+    #[arg(id = "engine control-interval-ms", long = "control-interval-ms", value_name = "MS", default_value_t = Settings::default().control_interval_ms)]
     control_interval_ms: f64,
 }
 
@@ -153,36 +154,36 @@ struct PowerFlags {
 #[command(next_help_heading = later::TESTBED_HEADING)]
 struct TestbedFlags {
     /// Run on this many modelled cores, under a modelled clock
-    #[arg(long, value_name = "N", conflicts_with_all = REAL_CORES)]
+    #[arg(id = "engine virtual-cores", long = "virtual-cores", value_name = "N", conflicts_with_all = REAL_CORES)]
     virtual_cores: Option<usize>,
     /// Ranks that share the cores [default: 1; with a link delay, one for each core]
-    #[arg(long, value_name = "R", requires = "virtual_cores", conflicts_with_all = REAL_CORES)]
+    #[arg(id = "engine virtual-ranks", long = "virtual-ranks", value_name = "R", requires = "engine virtual-cores", conflicts_with_all = REAL_CORES)]
     virtual_ranks: Option<usize>,
     /// Each core's relative speed, such as 1,1,0.5; a short list is repeated
-    #[arg(long, value_name = "LIST", requires = "virtual_cores", conflicts_with_all = REAL_CORES)]
+    #[arg(id = "engine core-speeds", long = "core-speeds", value_name = "LIST", requires = "engine virtual-cores", conflicts_with_all = REAL_CORES)]
     #[arg(value_delimiter = ',')]
     core_speeds: Vec<f64>,
     /// Share of its time that a core loses to random stalls
-    #[arg(long, value_name = "F", requires = "virtual_cores", conflicts_with_all = REAL_CORES)]
+    #[arg(id = "engine noise", long = "noise", value_name = "F", requires = "engine virtual-cores", conflicts_with_all = REAL_CORES)]
     #[arg(default_value_t = Testbed::new(1).noise)]
     noise: f64,
     /// Mean length of a stall
-    #[arg(long, value_name = "US", requires = "virtual_cores", conflicts_with_all = REAL_CORES)]
+    #[arg(id = "engine stall-us", long = "stall-us", value_name = "US", requires = "engine virtual-cores", conflicts_with_all = REAL_CORES)]
     #[arg(default_value_t = Testbed::new(1).stall_us)]
     stall_us: f64,
     /// Least delay of a message between ranks
-    #[arg(long, value_name = "US", requires = "virtual_cores", conflicts_with_all = REAL_CORES)]
+    #[arg(id = "engine link-latency-us", long = "link-latency-us", value_name = "US", requires = "engine virtual-cores", conflicts_with_all = REAL_CORES)]
     #[arg(default_value_t = Testbed::new(1).link_latency_us)]
     link_latency_us: f64,
     /// Mean random extra delay of such a message
-    #[arg(long, value_name = "US", requires = "virtual_cores", conflicts_with_all = REAL_CORES)]
+    #[arg(id = "engine link-jitter-us", long = "link-jitter-us", value_name = "US", requires = "engine virtual-cores", conflicts_with_all = REAL_CORES)]
     #[arg(default_value_t = Testbed::new(1).link_jitter_us)]
     link_jitter_us: f64,
     /// Seed of the stalls and the jitter
-    #[arg(long, value_name = "S", requires = "virtual_cores", conflicts_with_all = REAL_CORES)]
+    #[arg(id = "engine schedule-seed", long = "schedule-seed", value_name = "S", requires = "engine virtual-cores", conflicts_with_all = REAL_CORES)]
     #[arg(default_value_t = Testbed::new(1).schedule_seed)]
     schedule_seed: u64,
-    #[arg(long, value_name = "NAME=US", requires = "virtual_cores", conflicts_with_all = REAL_CORES)]
+    #[arg(id = "engine cost", long = "cost", value_name = "NAME=US", requires = "engine virtual-cores", conflicts_with_all = REAL_CORES)]
     #[arg(value_parser = values::cost, help = format!("A modelled cost; repeatable: {}; or event=measured", values::cost_names()))]
     cost: Vec<(String, Value)>,
 }
@@ -190,16 +191,21 @@ struct TestbedFlags {
 impl Flags {
     /// Adds them to a command that has the model's.
     pub fn add_to(command: Command) -> Command {
-        let later = later::flags_that_yield_to(&command);
-        Self::augment_args(command).args(later)
+        let model = command.clone();
+        Self::augment_args(command).args(later::all()).mut_args(|flag| names::yield_to(&model, flag))
     }
 
     pub fn read(matches: &ArgMatches) -> Result<Self, clap::Error> {
         let mut later = LaterFlags::read(matches);
-        if is_given(matches, "throttle") || is_given(matches, "controllers") {
+        if is_given(matches, "engine throttle") || is_given(matches, "engine controllers") {
             later.sync.get_or_insert(SyncMode::Optimistic);
         }
         Ok(Self { later, ..Self::from_arg_matches(matches)? })
+    }
+
+    /// The most seeds of each point, if the runs are replications.
+    pub fn replications(&self) -> Option<u64> {
+        self.run.replications.or((!self.later.precisions.is_empty()).then_some(later::MOST_FOR_A_PRECISION))
     }
 
     /// Whether `--cost event=` was given.
@@ -219,6 +225,7 @@ impl Flags {
                 None => Executor::Threads(run.workers),
             },
             warmup: later.warmup,
+            sample_period: later.sample_period,
             averages_to_end: later.averages_to_end,
             sync: later.sync,
             preempt: engine.preempt,
@@ -247,9 +254,21 @@ impl Flags {
             },
         };
         settings.validate()?;
-        let last_seed = run.seed.checked_add(run.replications.unwrap_or(1) - 1);
+        let last_seed = run.seed.checked_add(self.replications().unwrap_or(1) - 1);
         require(last_seed.is_some(), "seed", "is too large to count the replications up from")?;
-        Ok(settings)
+        if later.logged_lps.is_empty() {
+            return Ok(settings);
+        }
+        // The events that commit are the same on every executor.
+        let Settings { warmup, sample_period, averages_to_end, recording, .. } = settings;
+        Ok(Settings {
+            warmup,
+            sample_period,
+            averages_to_end,
+            recording,
+            record_profile: settings.record_profile.clone(),
+            ..settings.sequential(settings.until)
+        })
     }
 }
 

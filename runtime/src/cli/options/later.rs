@@ -1,12 +1,13 @@
-//! Engine flags added since the first release. A model may use the same name, and then its flag wins.
+//! Engine flags added since the first release, and the ids of those that code looks for.
 
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::parser::ValueSource;
-use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+use clap::{Arg, ArgAction, ArgMatches, value_parser};
 
-use super::values::{self, SweepAxis, one_of};
+use super::values::{self, Precision, SweepAxis, one_of};
 use crate::basics::settings::SyncMode;
 #[cfg(feature = "rootsim")]
 use crate::basics::{error::Error, settings::require};
@@ -16,6 +17,19 @@ pub(super) const TESTBED_HEADING: &str = "Testbed (a modelled machine)";
 pub(crate) const SAVING_HEADING: &str = "Saving and resuming";
 
 // No field of a model can have these names.
+pub(crate) const CONFIG: &str = "engine config";
+pub(crate) const JSON: &str = "engine json";
+pub(crate) const OUTPUT: &str = "engine output";
+pub(crate) const REPLICATIONS: &str = "engine replications";
+pub(crate) const STACK_SIZE: &str = "engine stack-size";
+pub(crate) const SAMPLE_EVERY: &str = "engine sample-every";
+pub(crate) const ONLY_TABLES: &str = "engine only-tables";
+pub(crate) const FROM: &str = "engine from";
+pub(crate) const PRECISION: &str = "engine precision";
+pub(crate) const BASELINE: &str = "engine baseline";
+pub(crate) const COLUMNS: &str = "engine columns";
+pub(crate) const LOG_EVENTS: &str = "engine log-events";
+pub(crate) const LOG_SPAN: &str = "engine log-span";
 pub(crate) const SYNC: &str = "engine sync";
 pub(crate) const PIN: &str = "engine pin";
 pub(crate) const QUIET: &str = "engine quiet";
@@ -33,7 +47,10 @@ const SOCKET_CORES: &str = "engine socket-cores";
 
 /// The ids of the flags, old and new, that deal with a run's own files.
 pub(crate) const FILE_FLAGS: [&str; 8] =
-    ["output", "report", "trace", "record_profile", TABLES, SAVE, SAVE_EVERY, RESUME];
+    [OUTPUT, "engine report", "engine trace", "engine record-profile", TABLES, SAVE, SAVE_EVERY, RESUME];
+
+/// The most seeds that a point gets for `--precision`, unless `--replications` says otherwise.
+pub(super) const MOST_FOR_A_PRECISION: u64 = 1000;
 
 #[derive(Default)]
 pub(crate) struct LaterFlags {
@@ -42,7 +59,14 @@ pub(crate) struct LaterFlags {
     pub is_quiet: bool,
     pub warmup: f64,
     pub averages_to_end: bool,
+    pub sample_period: Option<f64>,
+    pub precisions: Vec<Precision>,
+    pub baseline: Option<SweepAxis>,
+    pub logged_lps: Vec<String>,
+    pub logged_span: Option<RangeInclusive<f64>>,
     pub tables: Option<PathBuf>,
+    pub only_tables: Vec<String>,
+    pub from: Option<PathBuf>,
     pub save: Option<PathBuf>,
     pub save_every: Option<Duration>,
     pub resume: Option<PathBuf>,
@@ -52,7 +76,7 @@ pub(crate) struct LaterFlags {
     pub socket_cores: Option<usize>,
 }
 
-fn all() -> [Arg; 14] {
+pub(super) fn all() -> [Arg; 22] {
     let flag = |id: &'static str, heading: &'static str, help: &'static str| {
         Arg::new(id).long(id.trim_start_matches("engine ")).help_heading(heading).help(help)
     };
@@ -75,24 +99,34 @@ fn all() -> [Arg; 14] {
             .value_name("FLAG=LIST")
             .action(ArgAction::Append)
             .value_parser(values::axis),
+        flag(PRECISION, "Run", "Add replications until a figure's 95% interval is this narrow, such as wait.mean=2% or wait.mean=0.1; repeatable")
+            .value_name("FIGURE=WIDTH")
+            .action(ArgAction::Append)
+            .value_parser(values::precision),
+        flag(BASELINE, "Run", "Also give each point's differences, seed by seed, from the point with this value of a swept flag")
+            .value_name("FLAG=VALUE")
+            .value_parser(values::axis),
+        flag(SAMPLE_EVERY, "Output", "Give each statistic for each such period of simulated time, in series.csv and the report")
+            .value_name("T")
+            .value_parser(value_parser!(f64)),
+        flag(COLUMNS, "Output", "The figures that the summary shows, such as wait.p90,queue; * stands for any text").value_name("LIST").value_delimiter(','),
+        flag(LOG_EVENTS, "Output", "Print these LPs' events, each with the state after it: numbers, ranges or names, such as 0,4-7,'Car *'; runs sequentially")
+            .value_name("LPS")
+            .value_delimiter(','),
+        flag(LOG_SPAN, "Output", "Print only the events of these times; either may be left out").value_name("FROM:TO").value_parser(values::span).requires(LOG_EVENTS),
+        flag(ONLY_TABLES, "Output", "Write only these of the model's tables; with runs or series, none of them").value_name("LIST").value_delimiter(','),
         flag(TABLES, "Output", "Write a CSV file here for each of the model's tables, and runs.csv for a sweep or replications")
             .value_name("FOLDER")
             .value_parser(value_parser!(PathBuf)),
         flag(SAVE, SAVING_HEADING, "Write the run here when it ends or is interrupted, or each run of a study as it ends").value_name("FILE").value_parser(value_parser!(PathBuf)),
         flag(SAVE_EVERY, SAVING_HEADING, "Also save it this often, such as 30s or 10m").value_name("PERIOD").value_parser(values::period),
         flag(RESUME, SAVING_HEADING, "Carry on a saved run, on any executor and to any later --end; or a study, with any more seeds or points").value_name("FILE").value_parser(value_parser!(PathBuf)),
+        flag(FROM, SAVING_HEADING, "Start from the states of a saved run, with any other seed or flags, replications or a sweep").value_name("FILE").value_parser(value_parser!(PathBuf)),
         flag(CONTROLLER_SHARE, "Power", "The controllers' share of the power cap [default: it follows their idle time]").value_name("F").value_parser(value_parser!(f64)),
         flag(MIN_MHZ, "Power", "Keep the testbed's cores at or above this frequency").value_name("MHZ").value_parser(value_parser!(u32)),
-        flag(L3_CORES, TESTBED_HEADING, "Cores that share an L3 cache [default: 8]").value_name("N").value_parser(value_parser!(usize)).requires("virtual_cores"),
-        flag(SOCKET_CORES, TESTBED_HEADING, "Cores that share a socket [default: 64]").value_name("N").value_parser(value_parser!(usize)).requires("virtual_cores"),
+        flag(L3_CORES, TESTBED_HEADING, "Cores that share an L3 cache [default: 8]").value_name("N").value_parser(value_parser!(usize)).requires("engine virtual-cores"),
+        flag(SOCKET_CORES, TESTBED_HEADING, "Cores that share a socket [default: 64]").value_name("N").value_parser(value_parser!(usize)).requires("engine virtual-cores"),
     ]
-}
-
-/// The flags whose names the model's command leaves free.
-pub(super) fn flags_that_yield_to(model: &Command) -> Vec<Arg> {
-    let names = |flag| Arg::get_all_aliases(flag).into_iter().flatten().chain(flag.get_long());
-    let taken: Vec<&str> = model.get_arguments().flat_map(names).collect();
-    all().into_iter().filter(|flag| flag.get_long().is_some_and(|name| !taken.contains(&name))).collect()
 }
 
 /// Whether the flag with this id exists, and was typed or in a file.
@@ -104,15 +138,15 @@ pub(super) fn given<T: Clone + Send + Sync + 'static>(matches: &ArgMatches, id: 
     is_given(matches, id).then(|| matches.get_one::<T>(id).cloned()).flatten()
 }
 
-pub(super) fn axes(matches: &ArgMatches) -> Vec<SweepAxis> {
+pub(super) fn all_given<T: Clone + Send + Sync + 'static>(matches: &ArgMatches, id: &str) -> Vec<T> {
     // Flattening the option compiles to a branch on unset bytes, which Valgrind reports.
-    let mut axes = Vec::new();
-    if is_given(matches, SWEEP)
-        && let Some(given) = matches.get_many::<SweepAxis>(SWEEP)
+    let mut values = Vec::new();
+    if is_given(matches, id)
+        && let Some(given) = matches.get_many::<T>(id)
     {
-        given.for_each(|axis| axes.push(axis.clone()));
+        given.for_each(|value| values.push(value.clone()));
     }
-    axes
+    values
 }
 
 impl LaterFlags {
@@ -123,7 +157,14 @@ impl LaterFlags {
             is_quiet: is_given(matches, QUIET),
             warmup: given(matches, WARMUP).unwrap_or(0.0) + 0.0,
             averages_to_end: is_given(matches, AVERAGE_TO_END),
+            sample_period: given(matches, SAMPLE_EVERY),
+            precisions: all_given(matches, PRECISION),
+            baseline: given(matches, BASELINE),
+            logged_lps: all_given(matches, LOG_EVENTS),
+            logged_span: given(matches, LOG_SPAN),
             tables: given(matches, TABLES),
+            only_tables: all_given(matches, ONLY_TABLES),
+            from: given(matches, FROM),
             save: given(matches, SAVE),
             save_every: given(matches, SAVE_EVERY),
             resume: given(matches, RESUME),
@@ -137,6 +178,7 @@ impl LaterFlags {
     /// Fails with `reason` if the run is to be saved or resumed.
     #[cfg(feature = "rootsim")]
     pub fn refuse_saving(&self, reason: &str) -> Result<(), Error> {
+        require(self.from.is_none(), "from", reason)?;
         require(!self.is_saved_or_resumed(), if self.resume.is_some() { "resume" } else { "save" }, reason)
     }
 

@@ -7,6 +7,7 @@ pub(crate) mod exact;
 pub(crate) mod flags;
 pub(crate) mod inputs;
 pub(crate) mod later;
+pub(crate) mod names;
 mod ranges;
 pub(crate) mod resumed;
 mod saved_flags;

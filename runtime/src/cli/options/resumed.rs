@@ -8,18 +8,21 @@ use serde_json::{Value, json};
 use super::arguments::Arguments;
 use super::config::{Table, plain};
 use super::inputs::{Inputs, ReadWatch, contents_of, items, relative_to};
-use super::later::{AVERAGE_TO_END, SWEEP, TABLES, WARMUP, is_given};
+use super::later::{
+    AVERAGE_TO_END, BASELINE, COLUMNS, FROM, LOG_EVENTS, LOG_SPAN, ONLY_TABLES, OUTPUT, PRECISION,
+    REPLICATIONS, SAMPLE_EVERY, STACK_SIZE, SWEEP, TABLES, WARMUP, is_given,
+};
 use super::saved_flags::{DEFAULTED, INPUTS, MODEL, OUTPUTS};
 use super::spelling::find_flag;
 use crate::basics::error::Error;
 use crate::basics::text::shell_word;
 use crate::machine::files::warn;
 
-/// The ids of the engine's flags that change a run's answer, besides its seed.
-const OF_THE_ANSWER: [&str; 3] = ["end", WARMUP, AVERAGE_TO_END];
+/// The ids of the engine's flags that change a run's answer or its output, besides its seed.
+const OF_THE_ANSWER: [&str; 5] = ["end", WARMUP, AVERAGE_TO_END, SAMPLE_EVERY, ONLY_TABLES];
 
 /// The ids of the other flags that are kept. The rest say only how to run, and are the next run's to choose.
-const KEPT: [&str; 3] = ["seed", "stack_size", "replications"];
+const KEPT: [&str; 6] = ["seed", STACK_SIZE, REPLICATIONS, PRECISION, BASELINE, COLUMNS];
 
 const IF_OUTPUT: &str = "remove it if it is an output of the model";
 
@@ -28,22 +31,30 @@ fn part_of(config: &Table, arguments: &Arguments, model: &Command, engine_ids: &
         let is_engines = |flag: &Arg| engine_ids.contains(&flag.get_id().as_str());
         find_flag(model, key).is_some() || find_flag(&arguments.command, key).is_some_and(is_engines)
     };
-    config.clone().into_iter().filter(|(key, _)| is_kept(key)).collect()
+    config.clone().into_iter().filter(|(key, value)| is_kept(key) && !value.is_null()).collect()
 }
 
 /// The part of `config` that a run's answer depends on, besides its seed. `model` has the model's own flags.
 pub(crate) fn parameters(arguments: &Arguments, model: &Command, config: &Table) -> Table {
-    let mut parameters = part_of(config, arguments, model, &OF_THE_ANSWER);
+    let mut parameters =
+        part_of(config, arguments, model, &[&OF_THE_ANSWER[..], &[FROM, LOG_EVENTS, LOG_SPAN]].concat());
     // The model's own end time may depend on the seed.
     parameters.retain(|key, _| key != "end" || is_given(&arguments.matches, key));
     parameters
 }
 
-/// The part of `config` that is saved in the file `saved`.
-pub(crate) fn memo(arguments: &Arguments, model: &Command, config: &Table, saved: &Path) -> Table {
-    let mut memo = part_of(config, arguments, model, &[OF_THE_ANSWER, KEPT].concat());
+/// The part of `config` that is saved in the file `saved`. A single run no longer needs the one that it branched from.
+pub(crate) fn memo(
+    arguments: &Arguments,
+    model: &Command,
+    config: &Table,
+    saved: &Path,
+    is_study: bool,
+) -> Table {
+    let origin: &[&str] = if is_study { &[FROM] } else { &[] };
+    let mut memo = part_of(config, arguments, model, &[&OF_THE_ANSWER, &KEPT[..], origin].concat());
     let mut inputs = Inputs::default();
-    part_of(config, arguments, model, &[]).values().for_each(|value| inputs.add(value, saved));
+    part_of(config, arguments, model, origin).values().for_each(|value| inputs.add(value, saved));
     arguments.axes.iter().for_each(|axis| inputs.add(&json!(axis.values), saved));
     if let Some(resumed) = arguments.saved.as_ref().filter(|resumed| !resumed.is_study) {
         inputs.keep_first_contents(&resumed.inputs);
@@ -67,7 +78,7 @@ pub(crate) fn study_memo(mut memo: Table, arguments: &Arguments, model: &str, sa
         let (id, key) = (flag.get_id().as_str(), flag.get_long().unwrap_or_default().to_owned());
         if id == SWEEP && !arguments.axes.is_empty() {
             memo.insert(key, arguments.axes.iter().map(|axis| (&axis.key, axis.values.clone())).collect());
-        } else if ["output", TABLES].contains(&id) {
+        } else if [OUTPUT, TABLES].contains(&id) {
             // A device or a stream is the next run's to choose.
             let is_plain = |path: &&PathBuf| !path.starts_with("/dev") || path.starts_with("/dev/shm");
             let path = arguments.matches.get_one::<PathBuf>(id).filter(is_plain);

@@ -20,6 +20,7 @@ pub(super) const DEFAULTED: &str = "not given";
 pub(crate) struct SavedFlags {
     pub path: PathBuf,
     pub is_study: bool,
+    pub set_up_seed: Option<u64>,
     pub(super) table: Table,
     /// The part of the table that stands in for flags. A study leaves out defaults, which may differ between its runs.
     pub given: Table,
@@ -30,11 +31,13 @@ impl SavedFlags {
     pub(super) fn read(path: &Path, model: &str) -> Result<Self, Error> {
         let refuse = |cause: String| Error::setting("resume", format!("{}: {cause}", path.display()));
         let is_study = StudyFile::is_at(path);
+        let mut set_up_seed = None;
         let (saved_model, table) = if is_study {
             let mut table = read_study(path).map_err(|cause| refuse(cause.to_string()))?;
             (plain(&table.shift_remove(MODEL).unwrap_or_default()), Some(table))
         } else {
-            let header = SavedRun::open(path)?.header;
+            let SavedRun { header, lineage, .. } = SavedRun::open(path)?;
+            set_up_seed = Some(lineage.set_up_seed);
             (header.model, serde_json::from_str::<Table>(&header.memo).ok())
         };
         let mut table = table.ok_or_else(|| {
@@ -55,12 +58,18 @@ impl SavedFlags {
         }
         let mut given = table.clone();
         given.retain(|key, value| before.get(key) != Some(value) || !items(&defaulted).contains(&json!(key)));
-        Ok(Self { path: path.to_owned(), is_study, table, given, inputs })
+        Ok(Self { path: path.to_owned(), is_study, set_up_seed, table, given, inputs })
     }
 
     /// Where a flag comes among those that the saved study swept.
     pub(super) fn axis_place(&self, key: &str) -> Option<usize> {
-        self.table.get("sweep")?.as_object().filter(|_| self.is_study)?.keys().position(|swept| swept == key)
+        self.table
+            .get("engine-sweep")
+            .or(self.table.get("sweep"))?
+            .as_object()
+            .filter(|_| self.is_study)?
+            .keys()
+            .position(|swept| swept == key)
     }
 }
 

@@ -1,5 +1,6 @@
 //! Parsers for the values of the engine's flags.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
@@ -72,6 +73,39 @@ pub(crate) fn axis(text: &str) -> Result<SweepAxis, String> {
         return Err("one of its values is empty".into());
     }
     Ok(SweepAxis { key: key.trim().trim_start_matches('-').to_owned(), values })
+}
+
+/// The widest that the half of a figure's confidence interval may be.
+#[derive(Clone, Debug)]
+pub(crate) struct Precision {
+    pub figure: String,
+    pub width: f64,
+    /// Whether the width is a share of the mean.
+    pub is_relative: bool,
+}
+
+pub(crate) fn precision(text: &str) -> Result<Precision, String> {
+    let parts = text.rsplit_once('=').map(|(figure, width)| (figure.trim(), width.trim()));
+    let (figure, width) = parts.ok_or("expected FIGURE=WIDTH, such as wait.mean=2%")?;
+    let percent = width.strip_suffix('%');
+    let number = percent
+        .unwrap_or(width)
+        .trim()
+        .parse::<f64>()
+        .ok()
+        .filter(|number| number.is_normal() && *number > 0.0);
+    let number = number.ok_or("the width must be a number above 0, with or without a %")?;
+    let width = if percent.is_some() { number / 100.0 } else { number };
+    Ok(Precision { figure: figure.into(), width, is_relative: percent.is_some() })
+}
+
+pub(crate) fn span(text: &str) -> Result<RangeInclusive<f64>, String> {
+    let time =
+        |text: &str, open: f64| if text.trim().is_empty() { Some(open) } else { text.trim().parse().ok() };
+    let ends = text.split_once(':').and_then(|(from, to)| time(from, 0.0).zip(time(to, f64::INFINITY)));
+    let ends = ends.filter(|(from, to)| *from >= 0.0 && from <= to);
+    ends.map(|(from, to)| from + 0.0..=to)
+        .ok_or("expected two rising times from 0 on, such as 10:12.5".into())
 }
 
 pub(crate) fn cost_names() -> String {

@@ -18,6 +18,7 @@ impl Destinations {
     pub fn open(flags: &Flags, settings: &Settings) -> Result<Self, Error> {
         let mut taken: Vec<(&str, PathBuf)> = Vec::new();
         taken.extend(flags.run.config.as_deref().map(|path| ("config", resolve(path))));
+        taken.extend(flags.later.from.as_deref().map(|path| ("from", resolve(path))));
         if let Some(Partition::Profile(path)) = &settings.partition {
             taken.push(("partition", resolve(path)));
         }

@@ -1,5 +1,6 @@
 //! What a run prints and writes.
 
+pub(crate) mod columns;
 pub(crate) mod destinations;
 pub(crate) mod emitted;
 pub(crate) mod ordered;

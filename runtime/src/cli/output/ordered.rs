@@ -135,6 +135,11 @@ impl OrderedOutput {
         lock(&self.shared).turn
     }
 
+    /// Passes over runs that will never start. All earlier ones are closed.
+    pub fn skip_to(&self, run: u64) {
+        lock(&self.shared).turn = run;
+    }
+
     pub fn has_failed(&self) -> bool {
         lock(&self.shared).failure.is_some()
     }
@@ -149,6 +154,12 @@ impl OrderedOutput {
                 shared.failure.get_or_insert(error);
             }
         }
+    }
+
+    /// Those of `wanted` that have got no row.
+    pub fn lacks<'a>(&self, wanted: &'a [String]) -> Vec<&'a String> {
+        let shared = lock(&self.shared);
+        wanted.iter().filter(|name| shared.tables.as_ref().is_some_and(|tables| !tables.has(name))).collect()
     }
 
     /// Completes the tables.

@@ -14,12 +14,21 @@ use crate::cli::options::exact;
 /// For a counter, a tally and a level, the figures that are 0 in a run that never touched it.
 const UNTOUCHED: [&[&str]; 3] = [&["count", "rate"], &["n"], &["average", "total", "peak"]];
 
-/// Gives the swept values and the seed of a run.
-pub(crate) type DescribeRun<'a> = dyn Fn(u64) -> (SweepPoint, u64) + 'a;
+/// What each run of a study is.
+pub(crate) trait StudyDesign {
+    /// The most runs of a point.
+    fn replications(&self) -> u64;
+
+    /// The swept values and the seed.
+    fn describe(&self, run: u64) -> (SweepPoint, u64);
+
+    /// The run of the same seed that this one is compared with, unless it is of the baseline itself.
+    fn baseline_of(&self, run: u64) -> Option<u64>;
+}
 
 pub(crate) struct Points<'a> {
     pub runs: &'a Runs,
-    pub describe: &'a DescribeRun<'a>,
+    pub design: &'a dyn StudyDesign,
     /// The numbers of each point's runs.
     points: Vec<Vec<u64>>,
     /// The names of all statistics, each with its kinds as places in [`UNTOUCHED`].
@@ -31,18 +40,23 @@ pub(crate) fn is_whole(answer: &Table) -> bool {
 }
 
 impl<'a> Points<'a> {
-    pub fn new(runs: &'a Runs, replications: u64, describe: &'a DescribeRun<'a>) -> Self {
-        let numbers = Vec::from_iter(runs.numbers());
+    pub fn new(runs: &'a Runs, design: &'a dyn StudyDesign) -> Self {
+        Self::among(runs, &Vec::from_iter(runs.numbers()), design)
+    }
+
+    /// Of the runs with these `numbers` alone.
+    pub fn among(runs: &'a Runs, numbers: &[u64], design: &'a dyn StudyDesign) -> Self {
+        let replications = design.replications();
         let points = numbers.chunk_by(|one, other| one / replications == other / replications);
         let mut statistics = BTreeMap::<String, BTreeSet<usize>>::new();
-        for &run in &numbers {
+        for &run in numbers {
             let Some(Value::Object(own)) = runs.get(run).answer().swap_remove("statistics") else { continue };
             for (name, figures) in own {
                 let kinds = (0..UNTOUCHED.len()).filter(|&kind| figures.get(UNTOUCHED[kind][0]).is_some());
                 statistics.entry(name).or_default().extend(kinds);
             }
         }
-        Self { runs, describe, points: points.map(Vec::from).collect(), statistics }
+        Self { runs, design, points: points.map(Vec::from).collect(), statistics }
     }
 
     /// The numbers of each point's runs.
@@ -81,18 +95,38 @@ impl<'a> Points<'a> {
                 intervals.iter_mut().zip(self.figures(answer)).for_each(|(all, figures)| all.add(&figures));
             }
         }
-        let values = Table::from_iter((self.describe)(runs[0]).0);
+        let values = Table::from_iter(self.design.describe(runs[0]).0);
         let mut point = if values.is_empty() { Table::new() } else { table(json!({ "values": values })) };
         let [results, statistics] = intervals.map(Intervals::into_table);
         let fields =
             [("count", count.into()), ("confidence", CONFIDENCE.into()), ("results", results.into())];
         let rest = [("statistics", statistics.into()), ("runs", listed.into())];
         point.extend(fields.into_iter().chain(rest).map(|(key, value): (&str, Value)| (key.into(), value)));
+        point.extend(self.differences(runs).map(|differences| ("differences".into(), differences)));
         point.into()
     }
 
+    /// The intervals of each run's figures less those of its baseline, over the seeds that both points have.
+    fn differences(&self, runs: &[u64]) -> Option<Value> {
+        let values = Table::from_iter(self.design.describe(self.design.baseline_of(runs[0])?).0);
+        let (mut count, mut intervals) = (0, [Intervals::default(), Intervals::default()]);
+        let figures =
+            |run: u64| Some(self.runs.get(run).answer()).filter(is_whole).map(|answer| self.figures(answer));
+        for (own, base) in
+            runs.iter().filter_map(|&run| figures(run).zip(figures(self.design.baseline_of(run)?)))
+        {
+            count += 1;
+            intervals
+                .iter_mut()
+                .zip(own.iter().zip(&base))
+                .for_each(|(all, (own, base))| all.add_difference(own, base));
+        }
+        let [results, statistics] = intervals.map(Intervals::into_table);
+        Some(json!({ "baseline": values, "count": count, "results": results, "statistics": statistics }))
+    }
+
     fn listed(&self, run: u64) -> Table {
-        let mut entry = table(json!({ "seed": (self.describe)(run).1 }));
+        let mut entry = table(json!({ "seed": self.design.describe(run).1 }));
         entry.extend(exact::digits(&entry["seed"]).map(|digits| ("exact_seed".into(), digits.into())));
         entry.extend(self.runs.get(run).answer());
         entry

@@ -9,7 +9,7 @@ use crate::cli::options::config::{FORMAT, Table, real};
 use crate::model::execution::{Execution, Mode};
 use crate::model::insight::Insight;
 use crate::model::outcome::{EndReason, SaveResult};
-use crate::model::statistics::RoundedDelays;
+use crate::model::statistics::Statistics;
 
 /// An outcome, with the states reduced to their digest and the model's figures.
 pub(crate) struct Finished {
@@ -19,10 +19,7 @@ pub(crate) struct Finished {
     pub execution: Execution,
     pub digest: u64,
     pub results: Value,
-    pub statistics: Table,
-    /// The times between which the statistics were taken.
-    pub span: [f64; 2],
-    pub rounded_delays: RoundedDelays,
+    pub statistics: Statistics,
     pub insight: Option<Insight>,
     pub saved: SaveResult,
 }
@@ -112,15 +109,16 @@ fn execution(execution: &Execution) -> Table {
 
 /// The JSON for the answer, which depends only on the model and the seed.
 pub(crate) fn answer(run: &Finished) -> Table {
+    let figures = run.statistics.figures();
     let mut answer = table(json!({
         "end_reason": run.end_reason,
         "time": real(run.time),
         "digest": format!("{:016x}", run.digest),
         "results": if run.results.is_null() { json!({}) } else { run.results.clone() },
-        "statistics": run.statistics,
+        "statistics": figures,
         "committed": run.stats.committed,
     }));
-    answer.extend((!run.statistics.is_empty()).then(|| ("span".into(), run.span.map(real).into())));
+    answer.extend((!figures.is_empty()).then(|| ("span".into(), run.statistics.span.map(real).into())));
     answer
 }
 

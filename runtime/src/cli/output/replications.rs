@@ -18,10 +18,20 @@ pub(crate) struct Intervals {
 
 impl Intervals {
     pub fn add(&mut self, run: &Value) {
-        for (name, value) in flat(run) {
+        self.add_each(flat(run).into_iter().map(|(name, value)| (name, number(&value))));
+    }
+
+    pub fn add_difference(&mut self, run: &Value, baseline: &Value) {
+        let baseline = flat(baseline);
+        let less = |name: &String, value: &Value| Some(number(value)? - number(baseline.get(name)?)?);
+        self.add_each(flat(run).iter().map(|(name, value)| (name.clone(), less(name, value))));
+    }
+
+    fn add_each(&mut self, figures: impl Iterator<Item = (String, Option<f64>)>) {
+        for (name, number) in figures {
             let place = *self.places.entry(name).or_insert(self.samples.len());
             self.samples.resize(self.places.len(), Moments::default());
-            if let Some(number) = value.as_f64().or(value.as_bool().map(f64::from)) {
+            if let Some(number) = number {
                 self.samples[place].add(number);
             }
         }
@@ -38,6 +48,10 @@ impl Intervals {
         };
         places.into_iter().map(|(name, place)| (name, interval(&self.samples[place]))).collect()
     }
+}
+
+fn number(value: &Value) -> Option<f64> {
+    value.as_f64().or(value.as_bool().map(f64::from))
 }
 
 /// Welford's sums. They are measured from the first value, so that a large offset costs no digits.

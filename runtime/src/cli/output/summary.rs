@@ -1,13 +1,25 @@
 //! The text summary of a run, drawn from its JSON object so that the two cannot disagree.
 
+use std::collections::BTreeMap;
+
 use serde_json::Value;
 
-use super::tables;
+use super::columns::{Columns, whole_of};
+use super::replications::flat;
+use crate::cli::options::config::plain;
+use crate::cli::options::names::engine_setting;
 
 type SummaryRow = (String, String);
 
 /// From this share of the workers' time on, stopping doomed handlers gains more than the noise.
 const NOTABLE_DOOMED_SHARE: f64 = 0.03;
+
+/// A statistic with more groups than this gets one row for them all.
+const MOST_GROUPS: usize = 12;
+
+fn setting<'a>(run: &'a Value, name: &str) -> &'a Value {
+    engine_setting(&run["config"], name)
+}
 
 pub(crate) fn of(run: &Value) -> String {
     let (model, seed) = (figure(&run["model"]), &run["config"]["seed"]);
@@ -15,8 +27,8 @@ pub(crate) fn of(run: &Value) -> String {
     let sections = match run.get("replications") {
         None => vec![
             (title, engine_rows(run)),
-            ("results".into(), result_rows(&run["results"])),
-            (format!("statistics{}{}", after_warmup(run), span(run)), statistic_rows(&run["statistics"])),
+            ("results".into(), result_rows(run)),
+            (format!("statistics{}{}", after_warmup(run), span(run)), statistic_rows(run)),
         ],
         Some(all) => {
             let mut first = run.clone();
@@ -49,7 +61,7 @@ pub(crate) fn span(run: &Value) -> String {
 
 fn after_warmup(run: &Value) -> String {
     let has_statistics = run["statistics"].as_object().is_some_and(|statistics| !statistics.is_empty());
-    let warmup = Some(&run["config"]["warmup"]).filter(|time| has_statistics && time.as_f64() > Some(0.0));
+    let warmup = Some(setting(run, "warmup")).filter(|time| has_statistics && time.as_f64() > Some(0.0));
     warmup.map_or(String::new(), |time| format!(", after a warm-up to time {}", figure(time)))
 }
 
@@ -57,7 +69,10 @@ fn after_warmup(run: &Value) -> String {
 pub(crate) fn sweep_title(run: &Value) -> String {
     let (model, seed) = (figure(&run["model"]), &run["config"]["seed"]);
     let end = run["config"].get("end").map_or(String::new(), |end| format!(", to time {}", figure(end)));
-    let title = match run["config"]["replications"].as_u64() {
+    let title = match setting(run, "replications").as_u64() {
+        _ if !setting(run, "precision").is_null() => {
+            format!("{model}{end}, mean and 95% confidence interval of seeds from {seed} up")
+        }
         Some(count @ 2..) => {
             format!("{model}{end}, mean and 95% confidence interval of {count} seeds from {seed} up")
         }
@@ -66,24 +81,47 @@ pub(crate) fn sweep_title(run: &Value) -> String {
     format!("{title}{}\n", after_warmup(run))
 }
 
+/// The line above the table of differences.
+pub(crate) fn differences_title(run: &Value) -> String {
+    format!("Differences from {}, seed by seed", plain(setting(run, "baseline")))
+}
+
 pub(crate) fn interval(interval: &Value) -> Option<String> {
     let mean = figure(Some(&interval["mean"]).filter(|mean| mean.is_number())?);
     let half_width = interval["half_width"].as_f64();
     Some(half_width.map_or(mean.clone(), |half| format!("{mean} ± {}", significant(half, 3))))
 }
 
-/// One row for each statistic, with all its figures.
-pub(crate) fn statistic_rows(statistics: &Value) -> Vec<SummaryRow> {
-    let describe = |figures: &Value| {
+/// One row for each statistic, with all its figures or those of `--columns`.
+pub(crate) fn statistic_rows(run: &Value) -> Vec<SummaryRow> {
+    let (columns, Some(statistics)) = (Columns::of(run), run["statistics"].as_object()) else {
+        return Vec::new();
+    };
+    let describe = |(statistic, figures): (&String, &Value)| {
+        let is_shown = |name: &str| {
+            !columns.are_chosen() || columns.place(&format!("{statistic}.{name}"), true).is_some()
+        };
         let part = |(name, value): (&String, &Value)| match (&**name, value.as_f64()) {
             ("count", _) => figure(value),
             (_, Some(real)) if value.is_f64() => format!("{name} {}", significant(real, 4)),
             _ => format!("{name} {}", figure(value)),
         };
-        figures.as_object().into_iter().flatten().map(part).collect::<Vec<_>>().join(", ")
+        let parts = Vec::from_iter(figures.as_object()?.iter().filter(|(name, _)| is_shown(name)).map(part));
+        (!parts.is_empty()).then(|| (statistic.clone(), parts.join(", ")))
     };
-    let statistics = statistics.as_object().into_iter().flatten();
-    statistics.map(|(name, figures)| (name.clone(), describe(figures))).collect()
+    let whole =
+        |name| whole_of(name, |whole| statistics.contains_key(whole)).filter(|_| !columns.are_chosen());
+    let mut groups = BTreeMap::<&str, usize>::new();
+    statistics.keys().filter_map(|name| whole(name)).for_each(|whole| *groups.entry(whole).or_default() += 1);
+    groups.retain(|_, count| *count > MOST_GROUPS);
+    let is_listed = |name| whole(name).is_none_or(|whole| !groups.contains_key(whole));
+    let mut rows = Vec::from_iter(statistics.iter().filter(|(name, _)| is_listed(name)).filter_map(describe));
+    let advice = "in the JSON, or by --columns";
+    rows.extend(
+        groups.iter().map(|(whole, count)| (format!("{whole}[*]"), format!("{count} groups, {advice}"))),
+    );
+    rows.sort_by(|one, other| one.0.cmp(&other.0));
+    rows
 }
 
 /// "1 worker", "2 workers".
@@ -96,8 +134,8 @@ fn running_on(count: u64, noun: &str) -> String {
 }
 
 fn machine(run: &Value) -> String {
-    let config = &run["config"];
-    match (config["virtual-cores"].as_u64(), config["workers"].as_u64()) {
+    match (setting(run, "virtual-cores").as_u64(), setting(run, "workers").as_u64()) {
+        _ if *setting(run, "sequential") == true => "sequential".into(),
         (Some(cores), _) => running_on(cores, "virtual core") + " (modelled)",
         (_, Some(workers)) => match run["ranks"].as_u64() {
             Some(ranks) => running_on(workers, "worker") + &format!(" in each of {ranks} ranks"),
@@ -174,7 +212,7 @@ fn engine_rows(run: &Value) -> Vec<SummaryRow> {
         let rate = grouped(real("events_per_second") as u64);
         row("wall time", format!("{} s, {rate} events/s", rough("wall_seconds")));
     }
-    if run["config"]["sequential"] != true {
+    if *setting(run, "sequential") != true {
         row("ran", describe_mode(run));
         row("why", figure(&run["ran"]["why"]));
         let speed_up = significant(real("estimated_speedup"), 2);
@@ -227,20 +265,25 @@ fn engine_rows(run: &Value) -> Vec<SummaryRow> {
     rows
 }
 
-fn result_rows(results: &Value) -> Vec<SummaryRow> {
-    match results {
-        Value::Object(table) => table.iter().map(|(name, value)| (name.clone(), figure(value))).collect(),
+fn result_rows(run: &Value) -> Vec<SummaryRow> {
+    let (columns, row) = (Columns::of(run), |(name, value): (&String, &Value)| (name.clone(), figure(value)));
+    match &run["results"] {
+        results if columns.are_chosen() => {
+            flat(results).iter().filter(|(name, _)| columns.place(name, true).is_some()).map(row).collect()
+        }
+        Value::Object(table) => table.iter().map(row).collect(),
         other => vec![("value".into(), figure(other))],
     }
 }
 
 fn replication_section(run: &Value, all: &Value) -> (String, Vec<SummaryRow>) {
     let extent = match run["end_reason"] == "interrupted" {
-        true => format!("{} of {}, then interrupted", all["count"], run["config"]["replications"]),
+        true if setting(run, "replications").is_null() => format!("{}, then interrupted", all["count"]),
+        true => format!("{} of {}, then interrupted", all["count"], setting(run, "replications")),
         false => format!("{}, from seed {} up", all["count"], run["config"]["seed"]),
     };
     let mut rows = vec![("replications".to_owned(), extent)];
-    for (kind, name) in tables::key_figures(std::slice::from_ref(all)) {
+    for (kind, name) in Columns::of(run).figures(std::slice::from_ref(all)) {
         let (found, count) = (&all[kind][name], &all[kind][name]["count"]);
         let text = match interval(found) {
             None => "not a finite number in any of them".into(),

@@ -2,11 +2,13 @@
 
 use std::collections::HashMap;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
+use super::columns::Columns;
 use super::summary::interval;
-use super::tables::{failure_note, key_figures};
+use super::tables::failure_note;
 use crate::cli::options::config::plain;
+use crate::cli::options::names::engine_setting;
 
 /// The text is cut into parts of at most this many columns.
 const WIDTH: usize = 110;
@@ -16,7 +18,7 @@ const CELL_END: char = '\0';
 
 #[derive(Default)]
 pub(crate) struct SweepTable {
-    /// Each has its kind: "values", "results" or "statistics". Its first cell is the heading.
+    /// Each has its kind: "values", "count", "results" or "statistics". Its first cell is the heading.
     columns: Vec<(&'static str, String)>,
     rows: usize,
     /// What went wrong, with the name of the point.
@@ -24,17 +26,21 @@ pub(crate) struct SweepTable {
 }
 
 impl SweepTable {
-    pub fn of<P: std::borrow::Borrow<Value>>(points: impl IntoIterator<Item = P>) -> Self {
+    pub fn of<P: std::borrow::Borrow<Value>>(run: &Value, points: impl IntoIterator<Item = P>) -> Self {
+        let (columns, has_counts) =
+            (Columns::of(run), !engine_setting(&run["config"], "precision").is_null());
         let mut table = Self::default();
         let mut places = HashMap::new();
         for point in points {
             let point = point.borrow();
             let values = point["values"].as_object().into_iter().flatten();
             let values = values.map(|(key, value)| ("values", key.as_str(), Some(plain(value))));
-            let figures = key_figures(std::slice::from_ref(point)).into_iter();
+            let count = has_counts.then(|| ("count", "replications", Some(plain(&point["count"]))));
+            let figures = columns.figures(std::slice::from_ref(point)).into_iter();
             let mut cells = vec![None; table.columns.len()];
-            for (kind, name, cell) in
-                values.chain(figures.map(|(kind, name)| (kind, name, interval(&point[kind][name]))))
+            for (kind, name, cell) in values
+                .chain(count)
+                .chain(figures.map(|(kind, name)| (kind, name, interval(&point[kind][name]))))
             {
                 let place = *places.entry((kind, name.to_owned())).or_insert(cells.len());
                 if place == cells.len() {
@@ -50,8 +56,23 @@ impl SweepTable {
             table.rows += 1;
             table.failures.extend(failure_note(point).map(|note| (point_name(point, 0), note)));
         }
-        table.columns.sort_by_key(|(kind, _)| (*kind != "values", *kind));
         table
+            .columns
+            .sort_by_key(|(kind, _)| (*kind != "values", Some(*kind).filter(|_| !columns.are_chosen())));
+        table
+    }
+
+    /// The points' differences from their baselines, if any has one.
+    pub fn of_differences<P: std::borrow::Borrow<Value>>(
+        run: &Value,
+        points: impl IntoIterator<Item = P>,
+    ) -> Option<Self> {
+        let as_point = |point: P| {
+            let mut differences = point.borrow().get("differences")?.clone();
+            differences["values"] = json!(point.borrow()["values"]);
+            Some(differences)
+        };
+        Some(Self::of(run, points.into_iter().filter_map(as_point))).filter(|table| table.rows > 0)
     }
 
     /// The cells of each column, from its heading down.

@@ -1,6 +1,5 @@
-//! A study's runs as tables: a CSV row for each run, and a summary row for each point.
+//! A study's runs as a table: a CSV row for each run.
 
-use std::collections::BTreeSet;
 use std::io::{self, Write};
 
 use serde_json::Value;
@@ -11,9 +10,6 @@ use crate::cli::options::config::Table;
 use crate::model::rows::cells;
 use crate::storage::Tables;
 
-/// The figures of a statistic that the summary shows. The JSON and the CSV have all.
-const KEY_FIGURES: [&str; 5] = ["count", "mean", "p50", "p99", "average"];
-
 pub(crate) fn write_table(out: &mut dyn Write, points: &Points) -> io::Result<()> {
     let figures = |answer: Table| points.figures(answer).map(|figures| flat(&figures));
     let mut columns: [Table; 2] = Default::default();
@@ -22,11 +18,11 @@ pub(crate) fn write_table(out: &mut dyn Write, points: &Points) -> io::Result<()
         columns.iter_mut().zip(figures).for_each(|(columns, figures)| columns.extend(figures));
     }
     let own = ["end_reason", "time", "committed", "error"];
-    let swept = (points.describe)(0).0.into_iter().map(|(key, _)| key);
+    let swept = points.design.describe(0).0.into_iter().map(|(key, _)| key);
     let names = swept.chain(["seed".into()]).chain(own.map(String::from));
     writeln!(out, "{}", Tables::header(names.chain(columns.iter().flat_map(Table::keys).cloned())))?;
     for run in points.runs.numbers() {
-        let (point, seed) = (points.describe)(run);
+        let (point, seed) = points.design.describe(run);
         let mut answer = points.runs.get(run).answer();
         answer.entry("end_reason").or_insert("failed".into());
         let mut row: Vec<Value> = point.into_iter().map(|(_, value)| value).chain([seed.into()]).collect();
@@ -37,23 +33,6 @@ pub(crate) fn write_table(out: &mut dyn Write, points: &Points) -> io::Result<()
         writeln!(out, "{}", &cells(&row)[1..])?;
     }
     Ok(())
-}
-
-/// Locates an interval in the JSON of replications: "results" or "statistics", and the name.
-pub(crate) type FigureKey<'a> = (&'static str, &'a str);
-
-/// The figures worth showing that any of `points` has.
-pub(crate) fn key_figures(points: &[Value]) -> Vec<FigureKey<'_>> {
-    let mut places = Vec::new();
-    for kind in ["results", "statistics"] {
-        let is_shown = |name: &&String| {
-            kind == "results" || KEY_FIGURES.contains(&name.rsplit('.').next().unwrap_or_default())
-        };
-        let mut seen = BTreeSet::new();
-        let names = points.iter().filter_map(|point| point[kind].as_object()).flat_map(Table::keys);
-        places.extend(names.filter(is_shown).filter(|name| seen.insert(*name)).map(|name| (kind, &**name)));
-    }
-    places
 }
 
 /// What went wrong at a point, if anything did.

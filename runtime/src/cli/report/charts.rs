@@ -2,7 +2,7 @@
 
 use super::facts::Facts;
 use super::svg::{self, Axis, Ink, Scale, Series};
-use super::text::{bytes, number, percent, seconds};
+use super::text::{bytes, figure, number, percent, seconds};
 use crate::cli::output::summary::time_shares;
 use crate::cli::program::clip;
 use crate::model::insight::{Sample, WorkerInsight};
@@ -36,7 +36,7 @@ pub(super) fn all(facts: &Facts) -> String {
     .into_iter()
     .map(|(title, chart, otherwise)| {
         let body = chart.unwrap_or_else(|| format!(r#"<p class="none">{otherwise}</p>"#));
-        format!("<figure><figcaption>{title}</figcaption>{body}</figure>\n")
+        figure(title, &body)
     })
     .collect()
 }
@@ -51,7 +51,12 @@ fn moment(sample: &Sample) -> f64 {
     sample.at_ns as f64 / 1e9
 }
 
-fn levels(facts: &Facts, name: &'static str, ink: Ink, read: fn(&Sample) -> f64) -> Series<(f64, f64)> {
+fn levels(
+    facts: &Facts,
+    name: &'static str,
+    ink: Ink,
+    read: fn(&Sample) -> f64,
+) -> Series<'static, (f64, f64)> {
     let data = facts.insight.timeline.samples.iter().map(|sample| (moment(sample), read(sample))).collect();
     Series { name, ink, data }
 }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
+use crate::cli::options::names::engine_setting;
 use crate::cli::options::values;
 use crate::cli::output::summary::time_shares;
 use crate::model::insight::{Insight, WorkerInsight};
@@ -23,7 +24,7 @@ impl Facts<'_> {
 
     /// The effective value of a flag.
     pub fn setting(&self, flag: &str) -> &Value {
-        &self.run["config"][flag]
+        engine_setting(&self.run["config"], flag)
     }
 
     /// `--max-memory` in bytes, if it was given.

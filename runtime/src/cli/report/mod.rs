@@ -6,6 +6,7 @@ mod facts;
 mod limits;
 mod points;
 mod rule;
+mod statistics;
 mod svg;
 #[cfg(test)]
 mod tests;
@@ -19,14 +20,20 @@ use serde_json::Value;
 use self::facts::Facts;
 use self::text::{bytes, escape, number, percent, seconds};
 use crate::cli::options::config::plain;
+use crate::cli::output::columns::{Columns, FigureKey};
 use crate::cli::output::summary::{counted, describe_mode, interval, statistic_rows};
-use crate::cli::output::tables::{FigureKey, key_figures};
 use crate::model::insight::Insight;
+use crate::model::statistics::Statistics;
 
 const STYLE: &str = include_str!("style.css");
 
 /// `run` is the run's JSON object.
-pub(super) fn write(out: &mut dyn Write, run: &Value, insight: &Insight) -> io::Result<()> {
+pub(super) fn write(
+    out: &mut dyn Write,
+    run: &Value,
+    insight: &Insight,
+    statistics: Option<&Statistics>,
+) -> io::Result<()> {
     let facts = Facts { run, insight };
     let (model, version) = (escape(&plain(&run["model"])), escape(&plain(&run["version"])));
     let basis = if facts.is_modelled() { "modelled" } else { "measured" };
@@ -34,9 +41,12 @@ pub(super) fn write(out: &mut dyn Write, run: &Value, insight: &Insight) -> io::
     let (summary, body) = match run["sweep"].as_array() {
         Some(points) => (
             format!("A sweep of {}.", counted(points.len(), "point")),
-            format!("{}<div class=\"tables\">{config}</div>", points::section(points)),
+            format!("{}<div class=\"tables\">{config}</div>", points::section(run, points)),
         ),
-        None => (summary(&facts), one_run(&facts, &config)),
+        None => (
+            summary(&facts),
+            one_run(&facts, &config, &statistics.map(statistics::section).unwrap_or_default()),
+        ),
     };
     let json = escape(&format!("{run:#}"));
     write!(
@@ -62,24 +72,24 @@ pub(super) fn write(out: &mut dyn Write, run: &Value, insight: &Insight) -> io::
     )
 }
 
-fn one_run(facts: &Facts, config: &str) -> String {
+fn one_run(facts: &Facts, config: &str, model_charts: &str) -> String {
     let (run, tiles, advice, charts) = (facts.run, tiles(facts), advice(facts), charts::all(facts));
     let section = |title: &str, rows: Value| format!("<section><h2>{title}</h2>{}</section>\n", table(&rows));
     let mut sections = section("The model's results", run["results"].clone());
-    if let rows @ [_, ..] = &statistic_rows(&run["statistics"])[..] {
+    if let rows @ [_, ..] = &statistic_rows(run)[..] {
         let span = ("all of these".to_owned(), crate::cli::output::summary::span(run).replacen(", ", "", 1));
         sections += &section("Statistics", rows.iter().cloned().chain([span]).collect());
     }
     let intervals = run.get("replications").map_or(String::new(), |all| {
         let row = |(kind, name): FigureKey| Some((name.to_owned(), interval(&all[kind][name])?));
-        let rows = key_figures(from_ref(all)).into_iter().filter_map(row).collect();
+        let rows = Columns::of(run).figures(from_ref(all)).into_iter().filter_map(row).collect();
         let section = section(&format!("Over {} replications: mean and 95% confidence interval", all["count"]), rows);
         format!("<div class=\"tables\">{section}</div>\n<p class=\"key\">All below is of the first seed alone.</p>\n")
     });
     format!(
         r#"{intervals}<dl class="tiles">{tiles}</dl>
 <section class="advice"><h2>What to change</h2><ul>{advice}</ul></section>
-<div class="charts">
+{model_charts}<div class="charts">
 {charts}</div>
 <div class="tables">
 {sections}{config}

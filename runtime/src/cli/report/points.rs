@@ -2,17 +2,26 @@
 
 use serde_json::Value;
 
-use super::svg::{self, CURVE_CLASSES, Curve};
-use super::text::{escape, number};
+use super::svg::{self, Curve, Ink};
+use super::text::{escape, figure, number};
 use crate::cli::options::config::plain;
+use crate::cli::output::columns::{Columns, FigureKey};
+use crate::cli::output::summary::differences_title;
 use crate::cli::output::sweep_table::{SweepTable, point_name};
-use crate::cli::output::tables::{FigureKey, key_figures};
 use crate::cli::program::clip;
 
 const MOST_PLOTS: usize = 48;
 
-pub(super) fn section(points: &[Value]) -> String {
-    let sweep = SweepTable::of(points);
+pub(super) fn section(run: &Value, points: &[Value]) -> String {
+    let figures = Columns::of(run).figures(points).into_iter();
+    let plots: String = figures.flat_map(|figure| plots(points, figure)).take(MOST_PLOTS).collect();
+    let means = table("Means, with 95% confidence intervals from replications", &SweepTable::of(run, points));
+    let differences =
+        SweepTable::of_differences(run, points).map(|sweep| table(&differences_title(run), &sweep));
+    format!("<div class=\"charts sweep\">\n{plots}</div>\n{means}{}", differences.unwrap_or_default())
+}
+
+fn table(title: &str, sweep: &SweepTable) -> String {
     let columns: Vec<Vec<&str>> = sweep.columns().map(Iterator::collect).collect();
     let row = |index: usize| {
         let tag = if index == 0 { "th" } else { "td" };
@@ -20,15 +29,10 @@ pub(super) fn section(points: &[Value]) -> String {
             columns.iter().map(|column| format!("<{tag}>{}</{tag}>", escape(column[index]))).collect();
         format!("<tr>{cells}</tr>\n")
     };
-    let table: String = (0..=points.len()).map(row).collect();
+    let rows: String = (0..columns.first().map_or(0, Vec::len)).map(row).collect();
     let note = |(point, note): &(String, String)| format!("<p>{}: {}</p>", escape(point), escape(note));
     let notes: String = sweep.failures.iter().map(note).collect();
-    let plots: String =
-        key_figures(points).into_iter().flat_map(|place| plots(points, place)).take(MOST_PLOTS).collect();
-    format!(
-        "<div class=\"charts sweep\">\n{plots}</div>\n<section class=\"points\"><h2>Means, with 95% confidence intervals from \
-         replications</h2><table>{table}</table>{notes}</section>\n"
-    )
+    format!("<section class=\"points\"><h2>{}</h2><table>{rows}</table>{notes}</section>\n", escape(title))
 }
 
 /// One curve for each combination of the other flags, in as many plots as their colours need.
@@ -51,10 +55,8 @@ fn plots(points: &[Value], (kind, name): FigureKey) -> Vec<String> {
         curves[index].points.extend(mean.map(|mean| (across.len() - 1, mean, half.unwrap_or(0.0))));
     }
     let marks = marks(&across);
-    let figure =
-        |chart: String| format!("<figure><figcaption>{}</figcaption>{chart}</figure>\n", escape(name));
     let plot = |curves| svg::curves(curves, &marks, key, number);
-    curves.chunks(CURVE_CLASSES.len()).filter_map(plot).map(figure).collect()
+    curves.chunks(Ink::ALL.len()).filter_map(plot).map(|chart| figure(name, &chart)).collect()
 }
 
 /// The x positions, from 0 to 1, and labels. Numbers are placed to scale, and other values evenly.

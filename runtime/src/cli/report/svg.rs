@@ -20,20 +20,30 @@ pub(super) enum Ink {
     Useful,
     Wasted,
     Plain,
+    Third,
+    Fourth,
+    Sixth,
 }
 
 impl Ink {
+    /// Colours that stay distinct under the common kinds of colour blindness.
+    pub const ALL: [Self; 6] =
+        [Self::Useful, Self::Wasted, Self::Third, Self::Fourth, Self::Plain, Self::Sixth];
+
     fn class(self) -> &'static str {
         match self {
             Self::Useful => "useful",
             Self::Wasted => "wasted",
             Self::Plain => "plain",
+            Self::Third => "third",
+            Self::Fourth => "fourth",
+            Self::Sixth => "sixth",
         }
     }
 }
 
-pub(super) struct Series<T> {
-    pub name: &'static str,
+pub(super) struct Series<'a, T> {
+    pub name: &'a str,
     pub ink: Ink,
     pub data: Vec<T>,
 }
@@ -49,14 +59,18 @@ pub(super) struct Axis {
 
 impl Axis {
     pub fn decimal(most: f64, unit: Unit) -> Self {
-        let rough = if most.is_normal() { most / 5.0 } else { 0.2 };
+        Self::stepped(most, Self::round_step(if most.is_normal() { most / 5.0 } else { 0.2 }), unit)
+    }
+
+    /// The least of 1, 2 and 5 times a power of ten that is at least `rough`.
+    pub fn round_step(rough: f64) -> f64 {
         let power = 10f64.powf(rough.log10().floor());
         let step = [1.0, 2.0, 5.0].into_iter().map(|factor| factor * power).find(|step| *step >= rough);
-        Self::stepped(most, step.unwrap_or(10.0 * power), unit)
+        step.unwrap_or(10.0 * power)
     }
 
     /// An axis that covers `least`, `most` and 0.
-    fn spanning(least: f64, most: f64, unit: Unit) -> Self {
+    pub fn spanning(least: f64, most: f64, unit: Unit) -> Self {
         let (least, most) = (least.min(0.0), most.max(0.0));
         let step = Self::decimal(most - least, unit).step;
         let first = (least / step).floor();
@@ -102,7 +116,7 @@ pub(super) fn lines(
     mut series: Vec<Series<(f64, f64)>>,
     across: &Axis,
     caption: &str,
-    up: Scale,
+    up: impl FnOnce(f64) -> Axis,
 ) -> Option<String> {
     series.iter_mut().for_each(|line| line.data.retain(|(x, y)| x.is_finite() && y.is_finite()));
     series.retain(|line| line.data.len() >= 2);
@@ -156,9 +170,6 @@ pub(super) struct Curve {
     pub points: Vec<(usize, f64, f64)>,
 }
 
-/// Colours that stay distinct under the common kinds of colour blindness.
-pub(super) const CURVE_CLASSES: [&str; 6] = ["useful", "wasted", "third", "fourth", "plain", "sixth"];
-
 /// Each mark has its place across, from 0 to 1, and its label. `None` if there is no point.
 pub(super) fn curves(curves: &[Curve], marks: &[(f64, String)], caption: &str, unit: Unit) -> Option<String> {
     let points = || curves.iter().flat_map(|curve| &curve.points);
@@ -175,7 +186,7 @@ pub(super) fn curves(curves: &[Curve], marks: &[(f64, String)], caption: &str, u
             drawn += &label_below(x(mark), label);
         }
     }
-    for (curve, class) in curves.iter().zip(CURVE_CLASSES) {
+    for (curve, class) in curves.iter().zip(Ink::ALL.map(Ink::class)) {
         let mut points = curve.points.clone();
         points.sort_by(|one, other| x(one.0).total_cmp(&x(other.0)));
         let path: String =
@@ -193,7 +204,7 @@ pub(super) fn curves(curves: &[Curve], marks: &[(f64, String)], caption: &str, u
         }
     }
     let key: Vec<(&str, &str)> =
-        CURVE_CLASSES.into_iter().zip(curves.iter().map(|curve| &*curve.name)).collect();
+        Ink::ALL.map(Ink::class).into_iter().zip(curves.iter().map(|curve| &*curve.name)).collect();
     Some(frame(&key, &up, caption, &drawn))
 }
 
@@ -205,7 +216,7 @@ fn label_below(x: f64, label: &str) -> String {
     format!(r#"<text x="{x:.1}" y="{}">{}</text>"#, BOTTOM + 17.0, escape(label))
 }
 
-fn key_of<T>(series: &[Series<T>]) -> Vec<(&str, &str)> {
+fn key_of<'a, T>(series: &[Series<'a, T>]) -> Vec<(&'a str, &'a str)> {
     series.iter().map(|one| (one.ink.class(), one.name)).collect()
 }
 

@@ -17,7 +17,7 @@ fn healthy() -> (Value, Insight) {
 
 fn page(run: &Value, insight: &Insight) -> String {
     let mut out = Vec::new();
-    write(&mut out, run, insight).unwrap();
+    write(&mut out, run, insight, None).unwrap();
     String::from_utf8(out).unwrap()
 }
 

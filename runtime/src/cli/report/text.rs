@@ -5,6 +5,10 @@ pub(super) fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
 }
 
+pub(super) fn figure(title: &str, chart: &str) -> String {
+    format!("<figure><figcaption>{}</figcaption>{chart}</figure>\n", escape(title))
+}
+
 /// Three significant digits, with no trailing zeros.
 fn short(value: f64) -> String {
     let rounded: f64 = format!("{value:.2e}").parse().unwrap_or(value);
@@ -29,6 +33,16 @@ fn scaled(mut value: f64, step: f64, units: &[&str]) -> String {
 
 pub(super) fn number(value: f64) -> String {
     format!("{}{}", if value < 0.0 { "-" } else { "" }, scaled(value.abs(), 1e3, &["", "k", "M", "G", "T"]))
+}
+
+/// With as many digits as tell the edges of a histogram apart.
+pub(super) fn precise(value: f64) -> String {
+    let rounded: f64 = format!("{value:.5e}").parse().unwrap_or(value);
+    if rounded == 0.0 || (1e-4..1e7).contains(&rounded.abs()) {
+        rounded.to_string()
+    } else {
+        format!("{rounded:e}")
+    }
 }
 
 pub(super) fn bytes(value: f64) -> String {

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
-use super::adapter::Interface;
+use super::adapter::{CModel, Interface};
 use super::compiler::NO_ENTRY;
 use super::run::{CRun, LoadedModel};
 use super::spool;
@@ -23,6 +23,7 @@ use crate::cli::failure::Failure;
 use crate::cli::options::flags::Flags;
 use crate::cli::options::later;
 use crate::cli::options::spelling::{find_flag, is_switch};
+use crate::cli::program::show_whole;
 use crate::foreign::{FIRST_OWN_STREAM, Handlers, Library, RunRequest, Runner, StreamOp};
 
 /// Where a model with a `main` of its own gets the engine's flags.
@@ -116,7 +117,7 @@ fn build(matches: &ArgMatches, end: Option<f64>, _: u64) -> Result<Built, Failur
     require((1..u32::MAX.into()).contains(&lps), "lps", "a model must have from 1 to 4294967294 LPs")?;
     let parameters =
         matches.try_get_many::<OsString>("parameter").ok().flatten().into_iter().flatten().cloned().collect();
-    let is_one_of_several = flags.run.replications.is_some() || later::is_given(matches, later::SWEEP);
+    let is_one_of_several = flags.replications().is_some() || later::is_given(matches, later::SWEEP);
     let end = end.or(request.map(|request| request.end).filter(|&end| end != 0.0)).unwrap_or(f64::INFINITY);
     let model = Arc::new(CRun { loaded, lps: lps as u32, parameters, is_one_of_several });
     Ok(Built { model, end, is_seeded: false, bytes: 0 })
@@ -130,7 +131,14 @@ impl CommandLine {
                 command.about("A C model on tickwarp. These flags go in the variable TICKWARP_FLAGS")
             },
         };
-        ModelKind { name: self.name, add_flags, build, can_be_saved: false, is_preemptible_anywhere: true }
+        ModelKind {
+            name: self.name,
+            add_flags,
+            build,
+            show: show_whole::<CModel>,
+            can_be_saved: false,
+            is_preemptible_anywhere: true,
+        }
     }
 
     /// Runs the command line `words`. Returns the exit code and [`LoadedModel::ending`].

@@ -82,6 +82,7 @@ impl RunMeter {
 impl Leader {
     /// Counts the time since the last interval ended for the present plan, and returns what got done in it.
     pub fn close_interval(&mut self, position: Position, now_ns: u64) -> Throughput {
+        self.pause = None;
         let Self { meter, limits, plan: EpochPlan { mode, map, .. }, .. } = self;
         let workers = map.workers();
         let configuration = Configuration { mode: *mode, workers };

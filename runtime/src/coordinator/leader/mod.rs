@@ -1,7 +1,8 @@
 //! Rank 0 merges the ranks' epoch results and picks the next step: the strategy's plan, unless the run is to end, to be
-//! saved, or to recover from an invalid epoch.
+//! saved, to take a global step, or to recover from an invalid epoch.
 
 mod meter;
+mod pause;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -25,6 +26,7 @@ use crate::strategy::{Configuration, EpochPlan, Limits, Measurement, Situation, 
 use crate::timewarp::gvt::{End, GvtResult};
 use meter::RunMeter;
 pub(super) use meter::remap_estimate_ns;
+use pause::Pause;
 
 /// An epoch of windows has at least this many barriers, at which it can end on time. A replay has no time limit, so
 /// its barriers are at least this far apart.
@@ -45,6 +47,7 @@ pub(super) enum EpochEnd {
     TimeWarp { result: GvtResult, steady: Throughput, next: Option<EpochPlan> },
     Restored(Arc<LpMap>),
     Saved { goes_on: bool, took: Duration },
+    Stepped { took_ns: u64 },
 }
 
 impl EpochEnd {
@@ -81,6 +84,7 @@ pub(super) struct Leader {
     pub position: Position,
     /// What an epoch of windows did, until the run is at a cut again.
     measurement: Option<Measurement>,
+    pause: Option<Pause>,
     replay: Option<Replay>,
     aborts: u32,
     /// What only the leader counts. `executed` has the events that replays did not reach again.
@@ -99,6 +103,7 @@ impl Leader {
             situation: Situation::default(),
             position: Position::default(),
             measurement: None,
+            pause: None,
             replay: None,
             aborts: 0,
             stats: Stats::default(),
@@ -140,8 +145,12 @@ impl Leader {
         let mut next = None;
         // However short the period, an epoch comes between two saves.
         let has_saved = matches!(end, EpochEnd::Saved { .. });
+        let has_stepped = matches!(end, EpochEnd::Stepped { .. });
+        // GVT passes the horizon once all before it has run, but a global step sends events for that very time.
+        let horizon = self.horizon(&stats);
         match end {
             EpochEnd::Start => {}
+            EpochEnd::Stepped { took_ns } => self.pause.iter_mut().for_each(|pause| pause.leave_out(took_ns)),
             EpochEnd::Saved { goes_on, took } => {
                 stats.is_interrupted |= !goes_on;
                 self.start += took;
@@ -150,10 +159,11 @@ impl Leader {
             }
             EpochEnd::Restored(map) => {
                 self.map = map;
+                self.replay.iter_mut().for_each(|replay| replay.restored = stats.position.committed);
                 return Ok(self.replay(&stats, observer, now()));
             }
             EpochEnd::Windows { ending, controller, overhead_ns } => {
-                observer.emitted_until = controller.committed();
+                observer.emitted_until = observer.emitted_until.max(controller.committed().min(horizon));
                 self.meter.record_overhead(overhead_ns - stats.checkpoint_ns.unwrap_or(0) as f64);
                 self.record_windows(&ending, &controller, &mut stats);
                 match ending {
@@ -165,7 +175,7 @@ impl Leader {
                 }
             }
             EpochEnd::TimeWarp { result, steady, next: planned } => {
-                observer.emitted_until = observer.emitted_until.max(result.gvt);
+                observer.emitted_until = observer.emitted_until.max(result.gvt.min(horizon));
                 next = planned;
                 let has_failed = result.end == Some(End::OutOfMemory);
                 if has_failed && self.limits.base.mode == Mode::TimeWarp {
@@ -177,6 +187,13 @@ impl Leader {
                 }
                 self.measurement.get_or_insert(Measurement { steady, has_failed, ..Measurement::default() });
             }
+        }
+        let is_step_due = !stats.is_stopped && !stats.has_work && stats.step_time < self.run.settings.until;
+        let global_step = Step::Global { committed: stats.position.committed };
+        match self.replay_goal() {
+            Some(goal) if is_step_due && horizon < goal => return Ok(global_step),
+            Some(_) if has_stepped => return Ok(self.replay(&stats, observer, now())),
+            _ => {}
         }
         if let Some(Replay { lost, restored, .. }) = self.replay.take() {
             self.stats.executed += lost.saturating_sub(stats.position.committed);
@@ -190,20 +207,28 @@ impl Leader {
             self.measurement = Some(Measurement { has_failed: true, ..Measurement::default() });
         }
         let measurement = self.measurement.take();
+        let is_over = stats.is_stopped || !(stats.has_work || is_step_due);
         if let Some(next) = next {
             self.close_interval(stats.position, now());
             self.plan = next;
-        } else if let Some(measurement) = measurement {
+        } else if let Some(measurement) =
+            self.unless_paused(measurement, is_step_due, is_over || stats.is_interrupted, now())
+        {
             self.plan = self.next_plan(measurement, Position::default(), now);
         }
-        let is_over = stats.is_stopped || !stats.has_work;
         Ok(if is_over || stats.is_interrupted {
             Step::End { is_stopped: stats.is_stopped, is_interrupted: !is_over }
         } else if observer.is_past_deadline() && !has_saved {
             Step::Save
+        } else if is_step_due {
+            global_step
         } else {
             self.step(&self.plan.clone(), &stats, observer, now())
         })
+    }
+
+    fn horizon(&self, stats: &EpochStats) -> Key {
+        Key::before(stats.step_time.min(self.run.settings.until))
     }
 
     fn record_windows(&mut self, ending: &Ending, controller: &WindowController, stats: &mut EpochStats) {
@@ -268,8 +293,7 @@ impl Leader {
     }
 
     fn replay(&mut self, stats: &EpochStats, observer: &Observer, now_ns: u64) -> Step {
-        let replay = self.replay.as_mut().expect("a run goes back only for a replay");
-        replay.restored = stats.position.committed;
+        let replay = self.replay.as_ref().expect("a run goes back only for a replay");
         let lookahead = replay.lookahead.unwrap_or(0.0);
         let mut plan = EpochPlan { survey: None, lookahead, ..self.plan.clone() };
         if replay.lookahead.is_none() {
@@ -295,15 +319,16 @@ impl Leader {
         }
         let goal = self.replay_goal();
         let least_round_ns = if is_replay { LEAST_REPLAY_ROUND_NS } else { 1 };
+        let (ns, survey) = self.rest_of(plan, now_ns);
         let config = WindowConfig {
             configuration: Configuration { mode: plan.mode, workers: plan.map.workers() },
             lookahead,
             is_learned: self.limits.declared.is_none(),
-            ns: if is_replay { u64::MAX } else { plan.ns },
-            goal: goal.unwrap_or(Key::NEVER).min(self.run.end()),
+            ns: if is_replay { u64::MAX } else { ns },
+            goal: goal.unwrap_or(Key::NEVER).min(self.horizon(stats)),
             round_ns: (plan.ns / LEAST_ROUNDS).clamp(least_round_ns, LONGEST_ROUND_NS),
             emitted_until: observer.emitted_until,
-            survey: plan.survey,
+            survey,
             rate,
             watermark: match plan.mode {
                 _ if checkpoint != CheckpointAction::Drop => HIGH_WATERMARK,

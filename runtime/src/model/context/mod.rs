@@ -8,7 +8,7 @@ use std::any::Any;
 use serde::{Deserialize, Serialize};
 
 use super::Model;
-use super::statistics::{Accumulators, Observation};
+use super::statistics::{Accumulators, Observation, Scope};
 use super::timers::TimerChange;
 use crate::basics::error::{Error, Fault, Scene, with_sender};
 use crate::basics::event::{Event, Header, Key};
@@ -63,6 +63,8 @@ pub(crate) struct Rules {
     pub memory_limit: u64,
     pub show_event: Option<ShowEvent>,
     pub wants_rows: bool,
+    /// The tables whose rows are wanted, unless all are.
+    pub only_tables: Option<&'static [String]>,
 }
 
 impl Rules {
@@ -72,7 +74,20 @@ impl Rules {
 
     /// Rules with no end time and no lookahead.
     pub fn open(lps: usize, memory_limit: u64) -> Self {
-        Self { lps, until: f64::INFINITY, lookahead: 0.0, memory_limit, show_event: None, wants_rows: false }
+        Self {
+            lps,
+            until: f64::INFINITY,
+            lookahead: 0.0,
+            memory_limit,
+            show_event: None,
+            wants_rows: false,
+            only_tables: None,
+        }
+    }
+
+    #[inline]
+    pub fn wants_table(&self, table: &str) -> bool {
+        self.wants_rows && self.only_tables.is_none_or(|tables| tables.iter().any(|wanted| wanted == table))
     }
 }
 
@@ -154,8 +169,8 @@ impl<M: Model> Context<M> {
     }
 
     /// A context that adds observations to its accumulators at once, for events that run in order.
-    pub(crate) fn accumulating(rules: Rules, warmup: f64) -> Self {
-        Self { accumulators: Some(Accumulators::new(warmup).into()), ..Self::new(rules) }
+    pub(crate) fn accumulating(rules: Rules, scope: &Scope) -> Self {
+        Self { accumulators: Some(Accumulators::new(scope).into()), ..Self::new(rules) }
     }
 
     pub(crate) fn take_accumulators(&mut self) -> Accumulators {

@@ -4,6 +4,7 @@ use super::Context;
 use crate::basics::error::Fault;
 use crate::basics::event::{Event, Header, MAX_DEPTH, SEND_BITS, earliest_arrival, tie_order};
 use crate::model::Model;
+use crate::model::delay::Delay;
 use crate::model::statistics::Observed;
 use crate::model::timers::{Stamp, TimerChange, tag_of};
 use crate::preempt::discard;
@@ -26,6 +27,18 @@ impl<M: Model> Context<M> {
     #[inline(always)]
     pub fn send(&mut self, to: usize, delay: f64, event: M::Event) {
         self.schedule(to, (self.now + delay, delay), None, event);
+    }
+
+    /// As [`send`](Self::send), with a delay that is drawn from this LP's generator, such as `Exponential(2.5)`.
+    #[inline(always)]
+    pub fn send_drawn(&mut self, to: usize, delay: impl Delay, event: M::Event) {
+        let delay = self.drawn(delay);
+        self.send(to, delay, event);
+    }
+
+    #[inline(always)]
+    pub(crate) fn drawn(&mut self, delay: impl Delay) -> f64 {
+        delay.draw(&mut self.cursor.random)
     }
 
     /// Schedules `event` for the LP `to` at exactly `time`, which a delay can miss by rounding.
@@ -93,7 +106,7 @@ impl<M: Model> Context<M> {
     ) {
         let Some(depth) = self.depth_if_allowed(to, time, delay) else { return };
         if (time - self.now - delay).abs() > NOTABLE_ROUNDING * delay {
-            self.record("", Observed::RoundedDelay(delay));
+            self.record("", None, Observed::RoundedDelay(delay));
         }
         if time < self.rules.until {
             let event = self.address(to, (time, tag), (depth, priority), event);

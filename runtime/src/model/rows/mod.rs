@@ -16,6 +16,10 @@ const MARK: char = '\0';
 /// The name of the table in which the command line lists its runs.
 pub(crate) const RUNS_TABLE: &str = "runs";
 
+/// The table of the statistics over time, and what stands for the LP of its rows.
+pub(crate) const SERIES_TABLE: &str = "series";
+pub(crate) const NO_LP: usize = usize::MAX;
+
 pub(crate) struct Row<'a> {
     pub table: &'a str,
     /// The column names, as a JSON list.

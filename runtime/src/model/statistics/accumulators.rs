@@ -4,14 +4,17 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::collections::hash_map::Entry;
+use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
-use super::sum::Sum;
+use super::groups::GroupKey;
+use super::levels::{FirstLevels, Levels};
+use super::series::{Sampled, Series, TallyInterval};
 use super::tally::{RoundedTally, TallyData};
-use super::{Level, RoundedDelays, Statistics, Tally};
+use super::{RoundedDelays, Scope, Statistics, Tally};
+use crate::basics::error::NameOf;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Observed {
@@ -22,80 +25,69 @@ pub(crate) enum Observed {
     RoundedDelay(f64),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Observation {
     pub name: &'static str,
+    pub group: Option<Box<GroupKey>>,
     pub lp: u32,
     pub time: f64,
     pub value: Observed,
 }
 
-/// The times of one LP's first and last updates of a level, and the last value.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-struct Trace {
-    first_time: f64,
-    last_time: f64,
-    last: f64,
-}
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-struct Levels {
-    traces: FxHashMap<u32, Trace>,
-    area: Sum,
-    peak: Option<f64>,
-    /// LPs whose traces have been carried to the end and dropped. A run that is saved has none.
-    #[serde(skip)]
-    finished: usize,
-}
-
-impl Levels {
-    /// Each step of an LP's level adds one term, whichever worker saw its two ends.
-    fn extend(&mut self, lp: u32, later: Trace, warmup: f64) {
-        match self.traces.entry(lp) {
-            Entry::Vacant(place) => drop(place.insert(later)),
-            Entry::Occupied(mut place) => {
-                let Trace { first_time, last_time, last } = *place.get();
-                place.insert(Trace { first_time, ..later });
-                self.hold(last, later.first_time - last_time.max(warmup));
-            }
-        }
-    }
-
-    fn hold(&mut self, level: f64, duration: f64) {
-        if duration > 0.0 {
-            self.area.add(level * duration);
-            self.reach(level);
-        }
-    }
-
-    fn reach(&mut self, level: f64) {
-        self.peak = Some(self.peak.map_or(level, |peak| peak.max(level)));
-    }
-
-    fn finish(&mut self, warmup: f64, end: f64) {
-        for trace in std::mem::take(&mut self.traces).into_values() {
-            self.hold(0.0, trace.first_time - warmup);
-            self.hold(trace.last, end - trace.last_time.max(warmup));
-            self.finished += 1;
-        }
-    }
-
-    fn close(mut self, warmup: f64, end: f64) -> Level {
-        self.finish(warmup, end);
-        let total = if end > warmup { self.area.value() / (end - warmup) } else { f64::NAN };
-        let peak = self.peak.unwrap_or(f64::NAN);
-        Level { average: total / self.finished as f64, total, peak, lps: self.finished }
-    }
-}
-
 type Named<T> = FxHashMap<Cow<'static, str>, T>;
+
+/// The statistics of one group, or those of none.
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Measures {
+    counters: Named<(u64, Series<u64>)>,
+    tallies: Named<(TallyData, Series<TallyInterval>)>,
+    levels: Named<Levels>,
+}
+
+impl Measures {
+    fn append(&mut self, later: &Self, scope: &Scope) {
+        for (name, (amount, more)) in &later.counters {
+            let (counter, series) = self.counters.entry(name.clone()).or_default();
+            counter.merge(amount);
+            series.merge(more);
+        }
+        for (name, (values, more)) in &later.tallies {
+            let (sample, series) = self.tallies.entry(name.clone()).or_default();
+            sample.merge(values);
+            series.merge(more);
+        }
+        for (name, more) in &later.levels {
+            self.levels.entry(name.clone()).or_default().append(more, scope);
+        }
+    }
+
+    /// The intervals up to `end`. One of no length counts only if a run that drains or stops has an event in it.
+    fn intervals(&self, scope: &Scope, end: f64) -> Range<u32> {
+        let Some(grid) = &scope.grid else { return 0..0 };
+        let last = grid.index(end);
+        let is_used = grid.edge(last) < end
+            || self.counters.values().any(|(_, series)| series.get(last).is_some())
+            || self.tallies.values().any(|(_, series)| series.get(last).is_some());
+        grid.index(scope.start)..last + u32::from(is_used)
+    }
+
+    fn close(self, blank: &Statistics) -> Statistics {
+        let tallies =
+            self.tallies.into_iter().map(|(name, (sample, series))| (name, (Tally(sample), series)));
+        Statistics {
+            counters: self.counters.into_iter().collect(),
+            tallies: tallies.collect(),
+            levels: self.levels.into_iter().map(|(name, levels)| (name, levels.close(blank.span))).collect(),
+            ..blank.clone()
+        }
+    }
+}
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Accumulators {
-    warmup: f64,
-    counters: Named<u64>,
-    tallies: Named<TallyData>,
-    levels: Named<Levels>,
+    scope: Scope,
+    ungrouped: Measures,
+    groups: FxHashMap<GroupKey, Measures>,
     rounded_delays: RoundedDelays,
 }
 
@@ -105,41 +97,54 @@ pub(crate) struct FirstAccumulators {
     warmup: f64,
     counters: Named<u64>,
     tallies: Named<RoundedTally>,
-    levels: Named<Levels>,
+    levels: Named<FirstLevels>,
 }
 
 impl From<FirstAccumulators> for Accumulators {
     fn from(FirstAccumulators { warmup, counters, tallies, levels }: FirstAccumulators) -> Self {
-        let tallies = tallies.into_iter().map(|(name, tally)| (name, tally.into())).collect();
-        Self { warmup, counters, tallies, levels, ..Self::default() }
+        let ungrouped = Measures {
+            counters: counters.into_iter().map(|(name, count)| (name, (count, Series::default()))).collect(),
+            tallies: tallies
+                .into_iter()
+                .map(|(name, tally)| (name, (tally.into(), Series::default())))
+                .collect(),
+            levels: levels.into_iter().map(|(name, levels)| (name, levels.into())).collect(),
+        };
+        Self { ungrouped, ..Self::new(&Scope::new(0.0, warmup, None)) }
     }
 }
 
 impl Accumulators {
-    pub fn new(warmup: f64) -> Self {
-        Self { warmup, ..Self::default() }
+    pub fn new(scope: &Scope) -> Self {
+        Self { scope: scope.clone(), ..Self::default() }
     }
 
     /// Adds an observation. One LP's observations must come in order.
-    pub fn add(&mut self, Observation { name, lp, time, value }: Observation) {
-        let (name, is_warm) = (Cow::Borrowed(name), time >= self.warmup);
+    pub fn add(&mut self, Observation { name, group, lp, time, value }: Observation) {
+        let (name, is_warm) = (Cow::Borrowed(name), time >= self.scope.warmup);
+        let interval = self.scope.grid.as_mut().map(|grid| grid.move_to(time));
+        let measures = match group {
+            None => &mut self.ungrouped,
+            Some(key) => self.groups.entry(*key).or_default(),
+        };
         match value {
             Observed::Count(amount) => {
-                let counter = self.counters.entry(name).or_default();
-                *counter = counter.saturating_add(if is_warm { amount } else { 0 });
+                let (counter, series) = measures.counters.entry(name).or_default();
+                counter.merge(&if is_warm { amount } else { 0 });
+                interval.into_iter().for_each(|interval| series.at(interval).merge(&amount));
             }
             Observed::Tally(value) => {
-                let sample = self.tallies.entry(name).or_default();
+                let (sample, series) = measures.tallies.entry(name).or_default();
                 if is_warm {
                     sample.add(value);
                 }
+                interval.into_iter().for_each(|interval| series.at(interval).add(value));
             }
             Observed::RoundedDelay(delay) => {
                 self.rounded_delays.merge(RoundedDelays { count: 1, first: (time, delay) })
             }
-            Observed::Level(last) => {
-                let trace = Trace { first_time: time, last_time: time, last };
-                self.levels.entry(name).or_default().extend(lp, trace, self.warmup);
+            Observed::Level(level) => {
+                measures.levels.entry(name).or_default().set(lp, time, level, &self.scope)
             }
         }
     }
@@ -147,52 +152,57 @@ impl Accumulators {
     /// For each LP that both have, all of `later` must have come after all of these.
     pub fn append(&mut self, later: Self) {
         self.rounded_delays.merge(later.rounded_delays);
-        for (name, amount) in later.counters {
-            let counter = self.counters.entry(name).or_default();
-            *counter = counter.saturating_add(amount);
-        }
-        for (name, sample) in later.tallies {
-            self.tallies.entry(name).or_default().merge(&sample);
-        }
-        for (name, more) in later.levels {
-            let levels = self.levels.entry(name).or_default();
-            levels.area.merge(&more.area);
-            levels.finished += more.finished;
-            more.peak.into_iter().for_each(|peak| levels.reach(peak));
-            more.traces.into_iter().for_each(|(lp, trace)| levels.extend(lp, trace, self.warmup));
+        self.ungrouped.append(&later.ungrouped, &self.scope);
+        for (key, measures) in later.groups {
+            self.groups.entry(key).or_default().append(&measures, &self.scope);
         }
     }
 
-    /// Carries each LP's levels to the `end`, so that nothing is left that grows with the LPs. Returns how many
-    /// LPs had each, since serde leaves that out.
-    pub fn finish_levels(&mut self, end: f64) -> BTreeMap<String, usize> {
-        let finish = |(name, levels): (&Cow<str>, &mut Levels)| {
-            levels.finish(self.warmup, end);
-            (name.to_string(), std::mem::take(&mut levels.finished))
+    /// The same statistics from the start of `scope`, with nothing counted and each level where it stands.
+    pub fn restarted(&self, scope: &Scope) -> Self {
+        let restart = |Measures { counters, tallies, levels }: &Measures| Measures {
+            counters: counters.keys().map(|name| (name.clone(), Default::default())).collect(),
+            tallies: tallies.keys().map(|name| (name.clone(), Default::default())).collect(),
+            levels: levels
+                .iter()
+                .map(|(name, levels)| (name.clone(), levels.restarted(scope.start)))
+                .collect(),
         };
-        self.levels.iter_mut().map(finish).collect()
+        let groups = self.groups.iter().map(|(key, measures)| (key.clone(), restart(measures))).collect();
+        Self { ungrouped: restart(&self.ungrouped), groups, ..Self::new(scope) }
     }
 
-    /// Adds the counts that `finish_levels` returned.
-    pub fn count_finished(&mut self, counts: BTreeMap<String, usize>) {
-        counts
-            .into_iter()
-            .for_each(|(name, lps)| self.levels.entry(name.into()).or_default().finished += lps);
+    /// Carries each LP's levels to the `end`, so that no trace is left.
+    pub fn finish_levels(&mut self, end: f64) {
+        for measures in self.groups.values_mut().chain([&mut self.ungrouped]) {
+            measures.levels.values_mut().for_each(|levels| levels.finish(end, &self.scope));
+        }
     }
 
     /// Whether accumulators that were read from a file can be continued.
     pub fn is_compatible(&self) -> bool {
-        self.tallies.values().all(TallyData::is_compatible)
+        let mut tallies = self.groups.values().chain([&self.ungrouped]).flat_map(|own| own.tallies.values());
+        tallies.all(|(sample, _)| sample.is_compatible())
     }
 
-    pub fn close(self, end: f64) -> Statistics {
-        let close = |(name, levels): (_, Levels)| (name, levels.close(self.warmup, end));
-        Statistics {
-            span: [self.warmup, end],
-            rounded_delays: self.rounded_delays,
-            counters: self.counters.into_iter().collect(),
-            tallies: self.tallies.into_iter().map(|(name, sample)| (name, Tally(sample))).collect(),
-            levels: self.levels.into_iter().map(close).collect(),
+    /// The figures of a statistic cover all its groups. Groups of one name are one.
+    pub fn close(mut self, end: f64, name_of: &NameOf) -> Statistics {
+        self.finish_levels(end);
+        let Self { scope, ungrouped: mut whole, groups, rounded_delays } = self;
+        let mut named = BTreeMap::<String, (usize, Measures)>::new();
+        for (place, (key, measures)) in BTreeMap::from_iter(groups).into_iter().enumerate() {
+            whole.append(&measures, &scope);
+            named
+                .entry(key.into_name(name_of))
+                .or_insert((place, Measures::default()))
+                .1
+                .append(&measures, &scope);
         }
+        let mut named = Vec::from_iter(named);
+        named.sort_by_key(|(_, (place, _))| *place);
+        let intervals = whole.intervals(&scope, end);
+        let blank = Statistics { span: [scope.warmup, end], scope, intervals, ..Statistics::default() };
+        let groups = named.into_iter().map(|(name, (_, measures))| (name, measures.close(&blank))).collect();
+        Statistics { groups, rounded_delays, ..whole.close(&blank) }
     }
 }

@@ -10,10 +10,33 @@ pub(super) const UNIT: i32 = -1075;
 
 /// Bin `i` counts whole units of 2^(16i - 1075), so adding never rounds.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(from = "SavedSum", into = "SavedSum")]
 pub(super) struct Sum {
+    /// The number of `bins[0]`. Usual values need a few bins near the 64th, and a series has many sums.
+    first: usize,
     bins: Vec<i128>,
     /// The sum of the terms that were not finite.
     beyond: f64,
+}
+
+/// A saved run has the bins from 0 on.
+#[derive(Serialize, Deserialize)]
+#[serde(rename = "Sum")]
+struct SavedSum {
+    bins: Vec<i128>,
+    beyond: f64,
+}
+
+impl From<SavedSum> for Sum {
+    fn from(SavedSum { bins, beyond }: SavedSum) -> Self {
+        Self { first: 0, bins, beyond }
+    }
+}
+
+impl From<Sum> for SavedSum {
+    fn from(Sum { first, bins, beyond }: Sum) -> Self {
+        Self { bins: [vec![0; first], bins].concat(), beyond }
+    }
 }
 
 impl Sum {
@@ -48,7 +71,7 @@ impl Sum {
 
     /// A whole number, in the unit 1.
     pub fn whole(number: i128) -> Self {
-        Self { bins: vec![number], beyond: 0.0 }
+        Self { bins: vec![number], ..Self::default() }
     }
 
     /// The exact product, whose unit is that of the two multiplied.
@@ -68,7 +91,7 @@ impl Sum {
         let with_sign = |sign: i128| {
             let mut carry = 0i128;
             let mut digits = Vec::new();
-            for (bin, &units) in self.bins.iter().chain(&[0; 128 / SPAN]).enumerate() {
+            for (bin, &units) in (self.first..).zip(self.bins.iter().chain(&[0; 128 / SPAN])) {
                 carry = carry.wrapping_add(units.wrapping_mul(sign));
                 digits
                     .extend(Some((bin, sign * (carry & ((1 << SPAN) - 1)))).filter(|(_, digit)| *digit != 0));
@@ -90,21 +113,40 @@ impl Sum {
 
     #[inline]
     fn add_units(&mut self, bin: usize, units: i128) {
-        if bin >= self.bins.len() {
-            self.bins.resize(bin + 1, 0);
+        match self.bins.get_mut(bin.wrapping_sub(self.first)) {
+            Some(sum) => *sum = sum.wrapping_add(units),
+            None if units == 0 => {}
+            None => self.add_bin(bin, units),
         }
-        self.bins[bin] = self.bins[bin].wrapping_add(units);
+    }
+
+    #[cold]
+    fn add_bin(&mut self, bin: usize, units: i128) {
+        if self.bins.is_empty() {
+            self.first = bin;
+        } else if bin < self.first {
+            self.bins.splice(..0, vec![0; std::mem::replace(&mut self.first, bin) - bin]);
+        }
+        self.bins.resize(self.bins.len().max(bin - self.first + 1), 0);
+        self.bins[bin - self.first] = units;
+    }
+
+    /// The sum over `divisor`, correct to the last bit or so.
+    pub fn over(&self, divisor: f64) -> f64 {
+        let (sum, exponent) = self.scaled();
+        times_two_to(sum / divisor, exponent + UNIT)
     }
 
     pub fn merge(&mut self, other: &Self) {
-        other.bins.iter().enumerate().for_each(|(bin, &units)| self.add_units(bin, units));
+        (other.first..).zip(&other.bins).for_each(|(bin, &units)| self.add_units(bin, units));
         self.beyond += other.beyond;
     }
 
     /// The digest covers this. Where large terms cancel, it is less exact than [`scaled`](Self::scaled).
     pub fn value(&self) -> f64 {
-        let worth =
-            |(bin, &units): (usize, &i128)| times_two_to(units as f64, (SPAN * bin.min(2048)) as i32 + UNIT);
+        let worth = |(place, &units): (usize, &i128)| {
+            times_two_to(units as f64, (SPAN * (self.first + place).min(2048)) as i32 + UNIT)
+        };
         self.bins.iter().enumerate().rev().map(worth).fold(self.beyond, |sum, part| sum + part)
     }
 }

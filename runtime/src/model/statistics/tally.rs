@@ -80,11 +80,7 @@ impl Tally {
 
     /// The mean.
     pub fn mean(&self) -> f64 {
-        let (sum, exponent) = self.0.rounded.sum.scaled();
-        unless_wrong(
-            self.rounded_mean(),
-            self.within_range(times_two_to(sum / self.count() as f64, exponent + UNIT)),
-        )
+        unless_wrong(self.rounded_mean(), self.within_range(self.0.rounded.sum.over(self.count() as f64)))
     }
 
     /// The sample standard deviation, which divides by the count less 1. It is right to 12 digits, whatever the mean.
@@ -122,6 +118,20 @@ impl Tally {
             _ if rank >= count => self.max(),
             _ => self.sketch_quantile((rank - 0.5) / (count - 1.0)),
         }
+    }
+
+    /// How many values are below `edge`. Those within 1% below it may be left out, but none at or above it counts.
+    #[cfg(any(test, feature = "cli"))]
+    pub(crate) fn count_below(&self, edge: f64) -> u64 {
+        let (mut below, mut most) = (0, self.count());
+        while below < most {
+            let rank = (below + most).div_ceil(2);
+            let value = self.quantile(rank as f64 / self.count() as f64);
+            // A narrow sample far from 0 lies in one bin of the sketch, but its ends are exact.
+            let error = if rank == 1 || rank == self.count() { 0.0 } else { 1.001 * ACCURACY * edge.abs() };
+            if value < edge - error || self.max() < edge { below = rank } else { most = rank - 1 }
+        }
+        below
     }
 
     /// The value at the index `share` × (count − 1), rounded down.

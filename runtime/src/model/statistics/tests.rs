@@ -8,13 +8,13 @@ use crate::basics::random::Random;
 
 /// Shares the observations out among three workers, by LP.
 fn closed(warmup: f64, end: f64, observations: impl IntoIterator<Item = (u32, f64, Observed)>) -> Statistics {
-    let mut workers = [(); 3].map(|()| Accumulators::new(warmup));
+    let mut workers = [(); 3].map(|()| Accumulators::new(&Scope::new(0.0, warmup, None)));
     for (lp, time, value) in observations {
-        workers[lp as usize % 3].add(Observation { name: "x", lp, time, value });
+        workers[lp as usize % 3].add(Observation { name: "x", group: None, lp, time, value });
     }
-    let mut all = Accumulators::new(warmup);
+    let mut all = Accumulators::new(&Scope::new(0.0, warmup, None));
     workers.into_iter().for_each(|worker| all.append(worker));
-    all.close(end)
+    all.close(end, &|_| None)
 }
 
 fn tally_of(values: &[f64]) -> Tally {
@@ -117,4 +117,21 @@ fn a_level_agrees_with_its_values_at_each_tick() {
         assert_near(level.total, total, 1e-12 * total.abs());
         assert_near(level.average, total / peaks.len() as f64, 1e-12 * total.abs());
     }
+}
+
+#[test]
+fn a_histograms_edges_take_the_values_that_lie_on_them() {
+    let tally = tally_of(&Vec::from_iter((0..1000).map(|index| f64::from(index % 10 - 3))));
+    let below = [-3.0, -2.0, 0.0, 0.5, 1.0, 6.0, 6.001].map(|edge| tally.count_below(edge));
+    assert_eq!(below, [0, 100, 300, 400, 400, 900, 1000]);
+}
+
+#[test]
+fn intervals_end_at_decimal_multiples_and_the_last_takes_the_rest() {
+    let grid = Grid::new(0.1);
+    assert_eq!([grid.edge(3), grid.edge(7)], [0.3, 0.7]);
+    assert_eq!([0.3f64.next_down(), 0.3, 1e300].map(|time| grid.index(time)), [2, 3, MOST_INTERVALS - 1]);
+    let third = Grid::new(1.0 / 3.0);
+    assert!((1..5000).all(|index| third.index(third.edge(index)) == index));
+    assert!((1..5000).all(|index| third.index(third.edge(index).next_down()) == index - 1));
 }

@@ -106,7 +106,7 @@ pub(crate) struct LpSet<M: Model> {
 }
 
 impl<M: Model> LpSet<M> {
-    pub fn new(worker: usize, map: Arc<LpMap>, plan: &Plan) -> Self {
+    pub fn new(worker: usize, map: Arc<LpMap>, plan: &Plan, end: Key) -> Self {
         let rank = worker / map.workers_in_a_rank();
         let slots = map.slots_of(worker);
         Self {
@@ -119,8 +119,8 @@ impl<M: Model> LpSet<M> {
             cascade: Vec::new(),
             attempt: 0,
             output: SpeculativeOutput::default(),
-            observations: Observations::new(plan.settings.warmup),
-            end: plan.end(),
+            observations: Observations::new(&plan.scope),
+            end,
             halts: BTreeMap::new(),
             first_halt: Key::NEVER,
             outbox: Outbox::new(map.workers_of(&(rank..rank + 1))),

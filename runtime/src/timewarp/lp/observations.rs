@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::model::statistics::{Accumulators, Observation};
+use crate::model::statistics::{Accumulators, Observation, Scope};
 
 pub(super) struct Observations {
     /// Each with its event's index in the history, and so sorted. `None` once undone.
@@ -11,8 +11,8 @@ pub(super) struct Observations {
 }
 
 impl Observations {
-    pub fn new(warmup: f64) -> Self {
-        Self { waiting: VecDeque::new(), accumulators: Accumulators::new(warmup) }
+    pub fn new(scope: &Scope) -> Self {
+        Self { waiting: VecDeque::new(), accumulators: Accumulators::new(scope) }
     }
 
     #[inline]

@@ -11,6 +11,7 @@ use crossbeam_utils::CachePadded;
 
 use super::gvt::{GvtMaster, GvtResult, Phase, Report, Rounds};
 use super::mailbox::{Alarm, AnyMailboxes};
+use crate::basics::event::Key;
 use crate::basics::settings::{Preempt, Settings};
 use crate::basics::sharing::{AtomicBool, AtomicU64, Mutex, lock};
 use crate::basics::stats::Activity;
@@ -37,6 +38,8 @@ pub(crate) struct WorkerConfig {
     pub is_crowded: bool,
     /// Whether the run has no other mode to fall back on.
     pub is_base_mode: bool,
+    /// No event at or after this runs in the epoch.
+    pub horizon: Key,
     /// The time of the last event before the cut, and each worker's events in a unit of time if that is known.
     pub time: f64,
     pub rate: Option<f64>,

@@ -150,7 +150,8 @@ impl<M: Model> Worker<M> {
     fn new(index: usize, set: &WorkerSet<M>, rank: Arc<Rank>, shard: Shard<M>) -> Self {
         let config = rank.config.clone();
         let settings = &config.plan.settings;
-        let mut lps = LpSet::new(rank.first_worker() + index, config.map.clone(), &config.plan);
+        let mut lps =
+            LpSet::new(rank.first_worker() + index, config.map.clone(), &config.plan, config.horizon);
         lps.take_over(shard, rank.first_worker() + index, config.rate);
         lps.rollback_log = settings.recording.is_on().then(Vec::new);
         let last_round = GvtResult { gvt: Key::before(config.time), ..GvtResult::START };

@@ -1,4 +1,4 @@
-//! The final states of a run, which lie in their ranks: gathering them on rank 0, or reducing them in place.
+//! The states of a run, which lie in their ranks: gathering them on rank 0, or reducing them in place.
 
 use std::cell::RefCell;
 
@@ -37,7 +37,7 @@ fn gather_in_order(
 }
 
 /// All states on rank 0, and none elsewhere.
-pub(super) fn gather<S: Serialize + DeserializeOwned>(
+pub(crate) fn gather<S: Serialize + DeserializeOwned>(
     comm: &dyn Communicator,
     map: &LpMap,
     own: Vec<S>,
@@ -53,7 +53,7 @@ pub(super) fn gather<S: Serialize + DeserializeOwned>(
     Ok(all)
 }
 
-pub(super) struct ScatteredStates<'a> {
+pub(crate) struct ScatteredStates<'a> {
     comm: &'a dyn Communicator,
     map: &'a LpMap,
     /// The failure is the same on all ranks.
@@ -69,9 +69,12 @@ impl<'a> ScatteredStates<'a> {
         Self { comm, map, failure: RefCell::default() }
     }
 
-    pub fn finish(self) -> Result<(), Error> {
-        self.unless_failed(|| self.comm.check("results", Ok(())));
-        self.failure.into_inner().map_or(Ok(()), Err)
+    /// Gives back the result of the code that has used this, unless a collective has failed.
+    pub fn finish_after<T>(self, result: Result<T, Error>) -> Result<T, Error> {
+        if result.is_ok() {
+            self.unless_failed(|| self.comm.check("results", Ok(())));
+        }
+        self.failure.into_inner().map_or(result, Err)
     }
 
     fn unless_failed<T>(&self, collective: impl FnOnce() -> Result<T, Error>) -> Option<T> {

@@ -1,0 +1,134 @@
+//! When a model's global steps are due, and taking one at a cut.
+
+use std::sync::Arc;
+
+use super::cut::Cut;
+use super::observer::Observer;
+use super::plan::Plan;
+use super::shard::Shard;
+use crate::basics::error::Error;
+use crate::basics::event::Key;
+use crate::comm::Communicator;
+use crate::model::global_step::{GlobalStep, StepEffects};
+use crate::model::outcome::Output;
+use crate::model::states::{OwnStates, Peers, States};
+use crate::model::{Model, Rules};
+use crate::preempt::catch_silently;
+
+/// How far the global steps have come. It is the same in every process.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct StepClock {
+    /// No step at or before this time is still to come.
+    pub done_until: f64,
+    /// The number of the first step that has not been asked for, and the time of the one before.
+    number: u64,
+    pub next: f64,
+}
+
+impl StepClock {
+    pub const START: Self = Self::after(-1.0);
+
+    /// It has yet to [seek](Self::seek) its next step.
+    pub const fn after(done_until: f64) -> Self {
+        Self { done_until, number: 0, next: -1.0 }
+    }
+
+    /// Moves on to the first step after `done_until`, whose time is infinite if there is none.
+    pub fn seek(&mut self, time_of: &dyn Fn(u64) -> Option<f64>) -> Result<(), Error> {
+        while self.next <= self.done_until {
+            let Self { number, next: last, .. } = *self;
+            let refuse = |cause: String| Error::System(format!("the time of global step {number}: {cause}"));
+            let time = catch_silently(|| time_of(number)).map_err(|fault| refuse(fault.to_string()))?;
+            self.next = time.unwrap_or(f64::INFINITY) + 0.0;
+            if !(self.next >= 0.0 && self.next > last) {
+                let rule =
+                    if number == 0 { "0 or more".into() } else { format!("later than the last, {last}") };
+                return Err(refuse(format!("it is {}, and must be {rule}", self.next)));
+            }
+            self.number += 1;
+        }
+        Ok(())
+    }
+
+    /// No event at or after this runs before the next step, or at all.
+    pub fn horizon(&self, until: f64) -> Key {
+        Key::before(self.next.min(until))
+    }
+}
+
+/// A model's global steps, with its types erased.
+pub(crate) trait GlobalSteps {
+    fn step_time(&self, number: u64) -> Option<f64>;
+
+    /// Takes the cut's next step, after `committed` events in all processes. Returns its output.
+    fn step(
+        &self,
+        cut: &mut Cut,
+        committed: u64,
+        rules: Rules,
+        peers: Option<&dyn Peers>,
+    ) -> Result<Vec<String>, Error>;
+}
+
+impl<M: Model> GlobalSteps for Arc<M> {
+    fn step_time(&self, number: u64) -> Option<f64> {
+        M::global_step_time(self, number)
+    }
+
+    fn step(
+        &self,
+        cut: &mut Cut,
+        committed: u64,
+        rules: Rules,
+        peers: Option<&dyn Peers>,
+    ) -> Result<Vec<String>, Error> {
+        let (map, workers) = (cut.map.clone(), cut.workers());
+        let mut shards = Vec::from_iter(cut.shards.iter_mut().map(|shard| Shard::<M>::of(&mut **shard)));
+        let state = |lp: u32| &shards[map.worker(lp) - workers.start].lp_states[map.index(lp)].state;
+        let own = Vec::from_iter(map.lps_of(workers.clone()).map(state));
+        let states =
+            States { own: OwnStates::InShards(&own), lps: map.lps(), time: cut.steps.next, committed, peers };
+        let is_own = |lp: u32| workers.contains(&map.worker(lp));
+        let StepEffects { sends, output, stop } = GlobalStep::take(&**self, &states, rules, &is_own)?;
+        for event in sends {
+            shards[map.worker(event.header.to) - workers.start].add_own_event(event, &map);
+        }
+        cut.is_stopped |= stop;
+        Ok(output)
+    }
+}
+
+impl dyn GlobalSteps + '_ {
+    pub fn seek(&self, cut: &mut Cut) -> Result<(), Error> {
+        cut.steps.seek(&|number| self.step_time(number))
+    }
+
+    /// Every process calls this once all events before the step have run.
+    pub fn take(
+        &self,
+        (cut, committed): (&mut Cut, u64),
+        plan: &Plan,
+        comm: &dyn Communicator,
+        observer: &mut Observer,
+    ) -> Result<(), Error> {
+        let time = cut.steps.next;
+        let output = match comm.processes() {
+            #[cfg(feature = "mpi")]
+            Some(_) => {
+                let map = cut.map.clone();
+                let peers = super::gather::ScatteredStates::new(comm, &map);
+                let output = self.step(cut, committed, plan.rules, Some(&peers));
+                // A reduction that has failed gives values that the step may not expect.
+                peers.finish_after(output)?
+            }
+            _ => self.step(cut, committed, plan.rules, None)?,
+        };
+        // A replay repeats the step, but not its output.
+        if comm.is_root() && observer.emitted_until <= Key::before(time) {
+            output.into_iter().try_for_each(|text| observer.emit(&Output { time, lp: 0, text }))?;
+            observer.emitted_until = Key::before(time).next();
+        }
+        (cut.position.time, cut.steps.done_until) = (time, time);
+        self.seek(cut)
+    }
+}
