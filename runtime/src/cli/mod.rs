@@ -62,7 +62,6 @@ mod calibrate;
 mod check;
 mod commands;
 mod failure;
-mod input;
 mod options;
 mod output;
 mod program;
@@ -75,5 +74,5 @@ pub use app::{App, main};
 /// For deriving [`Program::Params`] without a dependency of your own: `use tickwarp::cli::clap;`.
 #[doc(no_inline)]
 pub use clap;
-pub use input::read_csv;
+pub use options::csv_input::read_csv;
 pub use program::Program;

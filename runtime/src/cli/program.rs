@@ -15,7 +15,7 @@ use crate::model::Model;
 use crate::model::outcome::Outcome;
 use crate::model::states::States;
 use crate::preempt::catch_silently;
-use crate::simulation::{Request, Simulation};
+use crate::simulation::{RunOptions, Simulation};
 use crate::storage::StorageOptions;
 
 /// A [`Model`] that can be set up from flags and can report its own figures.
@@ -107,7 +107,7 @@ impl RunTask {
     /// A run whose errors show the event.
     pub fn simulation<P: Program>(mut self, model: &Arc<P>) -> Simulation<P> {
         self.observer.show_event = Some(show_event::<P>);
-        let request = Request::complete(self.settings, self.observer, self.storage_options);
+        let request = RunOptions::complete(self.settings, self.observer, self.storage_options);
         Simulation::from_parts(Arc::clone(model), request)
     }
 }

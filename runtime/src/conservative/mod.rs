@@ -60,6 +60,8 @@ enum AbortCause {
 pub(crate) struct WindowConfig {
     pub configuration: Configuration,
     pub lookahead: f64,
+    /// The width of the first window, where an earlier epoch has found one.
+    pub width: f64,
     /// Whether the lookahead was learned, so that a shorter send lowers it.
     pub is_learned: bool,
     /// The epoch ends at the first cut after this long, or once every event before `goal` has run.

@@ -64,7 +64,7 @@ pub(crate) struct WindowController {
     /// The lookahead has held for every event that committed.
     pub lookahead: f64,
     /// The width of a window: the lookahead, or less where that would keep workers apart for long.
-    width: f64,
+    pub width: f64,
     pub shortest: Hop,
     pub windows: u64,
     output: Backlog,
@@ -82,7 +82,7 @@ pub(crate) struct WindowController {
 
 impl WindowController {
     pub(super) fn new(config: WindowConfig, observer: Observer) -> Self {
-        Self { config, observer, lookahead: config.lookahead, ..Self::default() }
+        Self { config, observer, lookahead: config.lookahead, width: config.width, ..Self::default() }
     }
 
     pub fn steady(&self) -> Throughput {

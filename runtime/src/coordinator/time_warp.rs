@@ -43,7 +43,7 @@ const HISTORY_WARM_UP_EVENTS: f64 = 8192.0;
 const LONGEST_EMPTY_INTERVAL: u64 = 64;
 
 /// The leader's view of the running epoch.
-struct Interval {
+struct OpenInterval {
     start_ns: u64,
     /// The progress at its start, or once it has warmed up.
     baseline: Throughput,
@@ -69,7 +69,7 @@ fn progress(rank: &Rank, now_ns: u64) -> Throughput {
     done
 }
 
-impl Interval {
+impl OpenInterval {
     fn steady(&self, done: &Throughput) -> Throughput {
         let steady = done.since(&self.baseline);
         let logging_ns =
@@ -236,7 +236,7 @@ impl Coordinator<'_> {
     }
 
     /// Tells rank 0 how the epoch is to end. `None` if the strategy has no say in that.
-    fn first_interval(&self, rank: &Rank) -> Option<Interval> {
+    fn first_interval(&self, rank: &Rank) -> Option<OpenInterval> {
         if let Some(goal) = self.leader.replay_goal() {
             lock(&rank.master).goal = goal;
             rank.wants_cut.store(true, Relaxed);
@@ -253,7 +253,7 @@ impl Coordinator<'_> {
             self.leader.strategy.sequential_event_ns().is_some_and(|ns| filling * ns < plan.ns as f64);
         let least_events = if is_fine && !self.plan.is_modelled() { filling } else { least_events };
         let start_ns = self.host.now();
-        Some(Interval {
+        Some(OpenInterval {
             start_ns,
             baseline: Throughput { ns: start_ns as f64, ..Throughput::default() },
             warm_up_events: Some((WARM_UP_EVENTS_EACH * first_saves as f64).max(least_events)),

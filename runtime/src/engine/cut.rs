@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::global_steps::StepClock;
 use super::observer::Observer;
 use super::regroup::move_states;
 use super::shard::{AnyShard, Shard};
+use super::step_clock::StepClock;
 use crate::basics::error::Error;
 use crate::basics::event::Key;
 use crate::comm::Communicator;

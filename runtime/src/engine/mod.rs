@@ -30,3 +30,5 @@ pub(crate) mod regroup;
 pub(crate) mod running;
 #[forbid(unsafe_code)]
 pub(crate) mod shard;
+#[forbid(unsafe_code)]
+pub(crate) mod step_clock;

@@ -16,7 +16,7 @@ use crate::storage::{Codec, Saver, Storage, StorageOptions};
 
 /// All of a [`Simulation`](super::Simulation) but its model.
 #[derive(Default)]
-pub(crate) struct Request {
+pub(crate) struct RunOptions {
     pub settings: Settings,
     pub observer: Observer,
     pub storage_options: StorageOptions,
@@ -34,7 +34,7 @@ pub(super) struct Given {
     pub warmup: bool,
 }
 
-impl Request {
+impl RunOptions {
     /// For a model that has been set up, and with every setting given.
     #[cfg(feature = "cli")]
     pub fn complete(settings: Settings, observer: Observer, storage_options: StorageOptions) -> Self {
@@ -60,7 +60,7 @@ pub(crate) struct Launch {
     pub lps: Arc<dyn Lps>,
     pub plan: Plan,
     pub storage: Storage,
-    request: Request,
+    request: RunOptions,
 }
 
 impl Launch {
@@ -68,7 +68,7 @@ impl Launch {
         lps: Arc<dyn Lps>,
         mut plan: Plan,
         storage: Storage,
-        mut request: Request,
+        mut request: RunOptions,
     ) -> Result<Self, Error> {
         let observer = &mut request.observer;
         observer.timeline = plan.settings.recording.is_on().then(Timeline::default);
@@ -82,7 +82,7 @@ impl Launch {
     /// The states stay in the cut, and a failed save in the outcome.
     pub fn run(self, process: Process) -> Result<(Outcome<()>, Cut), Error> {
         let Self { ref lps, ref plan, ref storage, request } = self;
-        let Request { mut observer, ref extensions, codec, .. } = request;
+        let RunOptions { mut observer, ref extensions, codec, .. } = request;
         let comm = process.comm;
         let name_of = |lp: usize| lps.name_of(lp);
         let run = || {

@@ -27,7 +27,7 @@ use crate::model::Model;
 use crate::model::outcome::{Outcome, Output, Progress};
 use crate::storage::{Identity, Serde};
 use crate::timewarp::worker::{controller, shared_queue};
-pub(crate) use launch::{Launch, Request};
+pub(crate) use launch::{Launch, RunOptions};
 
 /// Sets up one run of a model.
 ///
@@ -36,7 +36,7 @@ pub(crate) use launch::{Launch, Request};
 #[must_use]
 pub struct Simulation<M> {
     pub(crate) model: Arc<M>,
-    pub(crate) request: Request,
+    pub(crate) request: RunOptions,
 }
 
 impl<M: Model<State: Serialize + DeserializeOwned, Event: Serialize + DeserializeOwned>> Simulation<M> {
@@ -89,12 +89,12 @@ impl<M: Model<State: Serialize + DeserializeOwned, Event: Serialize + Deserializ
 impl<M: Model> Simulation<M> {
     /// A run of `model` on as many CPUs as pay, until no event is left.
     pub fn new(model: M) -> Self {
-        Self { model: Arc::new(model), request: Request::default() }
+        Self { model: Arc::new(model), request: RunOptions::default() }
     }
 
     /// For the command line, whose model has been set up and whose flags may ask for any extension.
     #[cfg(feature = "cli")]
-    pub(crate) fn from_parts(model: Arc<M>, request: Request) -> Self {
+    pub(crate) fn from_parts(model: Arc<M>, request: RunOptions) -> Self {
         Self { model, request }.with_testbed().with_shared_queues().with_controllers()
     }
 

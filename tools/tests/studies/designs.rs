@@ -49,7 +49,11 @@ fn series(folder: &Folder) {
     assert!(folder.read("own/series_.csv").contains(",urgency,"));
     assert!(run(&mut folder.gossip("--silent --sample-every 7")).err.contains("only with --tables"));
     fails(&mut folder.gossip("--sample-every 0"), 2, &["--sample-every", "above 0"]);
-    fails(&mut folder.gossip("--sample-every 1e-9"), 2, &["--sample-every", "over 100000 intervals"]);
+    fails(
+        &mut folder.gossip("--sample-every 1e-9 --tables out"),
+        2,
+        &["--sample-every", "over 100000 intervals"],
+    );
 }
 
 fn resumed_series(folder: &Folder) {

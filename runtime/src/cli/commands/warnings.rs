@@ -20,11 +20,13 @@ pub(super) fn before_running(study: &Study) {
     if study.is_several() && study.flags.later.save_every.is_some() {
         warn(format_args!("--save-every adds nothing to a study, which is saved as each run ends"));
     }
-    let (later, has_report) = (&study.flags.later, study.settings.recording.report);
-    if later.sample_period.is_some() && later.tables.is_none() && later.save.is_none() && !has_report {
+    // A saved run brings its own folder, or keeps the series for a later one.
+    let later = &study.flags.later;
+    let lacks_tables = later.tables.is_none() && !later.is_saved_or_resumed();
+    if lacks_tables && later.sample_period.is_some() && !study.settings.recording.report {
         warn(format_args!("--sample-every shows only with --tables, as series.csv, or with --report"));
     }
-    if study.only_tables.is_some() && later.tables.is_none() {
+    if lacks_tables && study.only_tables.is_some() {
         warn(format_args!("--only-tables does nothing without --tables"));
     }
     let mode = match study.settings.preempt {

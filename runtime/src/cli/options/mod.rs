@@ -1,7 +1,8 @@
-//! From words and config files to settings, and back.
+//! From words and config files to settings, and back; and the input files that flags name.
 
 pub(crate) mod arguments;
 pub(crate) mod config;
+pub(crate) mod csv_input;
 pub(crate) mod effective;
 pub(crate) mod exact;
 pub(crate) mod flags;

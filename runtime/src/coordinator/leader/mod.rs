@@ -26,7 +26,7 @@ use crate::strategy::{Configuration, EpochPlan, Limits, Measurement, Situation, 
 use crate::timewarp::gvt::{End, GvtResult};
 use meter::RunMeter;
 pub(super) use meter::remap_estimate_ns;
-use pause::Pause;
+use pause::PausedPlan;
 
 /// An epoch of windows has at least this many barriers, at which it can end on time. A replay has no time limit, so
 /// its barriers are at least this far apart.
@@ -84,7 +84,9 @@ pub(super) struct Leader {
     pub position: Position,
     /// What an epoch of windows did, until the run is at a cut again.
     measurement: Option<Measurement>,
-    pause: Option<Pause>,
+    pause: Option<PausedPlan>,
+    /// The width of the last window, with which a paused plan goes on.
+    width: f64,
     replay: Option<Replay>,
     aborts: u32,
     /// What only the leader counts. `executed` has the events that replays did not reach again.
@@ -104,6 +106,7 @@ impl Leader {
             position: Position::default(),
             measurement: None,
             pause: None,
+            width: 0.0,
             replay: None,
             aborts: 0,
             stats: Stats::default(),
@@ -233,6 +236,7 @@ impl Leader {
 
     fn record_windows(&mut self, ending: &Ending, controller: &WindowController, stats: &mut EpochStats) {
         let mode = controller.config.configuration.mode;
+        self.width = controller.width;
         if let Some(took_ns) = stats.checkpoint_ns {
             self.checkpoints.took_ns = took_ns.max(1);
             self.stats.checkpoints += self.limits.lps as u64;
@@ -323,6 +327,7 @@ impl Leader {
         let config = WindowConfig {
             configuration: Configuration { mode: plan.mode, workers: plan.map.workers() },
             lookahead,
+            width: if self.pause.is_some() { self.width } else { 0.0 },
             is_learned: self.limits.declared.is_none(),
             ns: if is_replay { u64::MAX } else { ns },
             goal: goal.unwrap_or(Key::NEVER).min(self.horizon(stats)),

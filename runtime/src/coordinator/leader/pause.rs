@@ -13,14 +13,14 @@ const LEAST_PART: u64 = 4;
 /// A plan that has yet to get its survey lasts up to this many times as long.
 const MOST_OVERRUN: u64 = 2;
 
-pub(super) struct Pause {
+pub(super) struct PausedPlan {
     so_far: Measurement,
     /// When the first epoch ended, and the events by then. That one has the cost of entering the mode.
     since_ns: u64,
     committed: u64,
 }
 
-impl Pause {
+impl PausedPlan {
     pub fn leave_out(&mut self, ns: u64) {
         self.since_ns += ns;
     }
@@ -59,7 +59,7 @@ impl Leader {
         let (committed, has_run) = (self.position.committed, measured.is_some());
         match (&mut self.pause, measured) {
             (Some(pause), Some(later)) => pause.add(later),
-            (None, Some(so_far)) => self.pause = Some(Pause { so_far, since_ns: now_ns, committed }),
+            (None, Some(so_far)) => self.pause = Some(PausedPlan { so_far, since_ns: now_ns, committed }),
             (_, None) => {}
         }
         let so_far = &self.pause.as_ref()?.so_far;

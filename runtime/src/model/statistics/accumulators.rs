@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::groups::GroupKey;
 use super::levels::{FirstLevels, Levels};
-use super::series::{Sampled, Series, TallyInterval};
+use super::series::{Sampled, TallyInterval, TimeSeries};
 use super::tally::{RoundedTally, TallyData};
 use super::{RoundedDelays, Scope, Statistics, Tally};
 use crate::basics::error::NameOf;
@@ -39,8 +39,8 @@ type Named<T> = FxHashMap<Cow<'static, str>, T>;
 /// The statistics of one group, or those of none.
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Measures {
-    counters: Named<(u64, Series<u64>)>,
-    tallies: Named<(TallyData, Series<TallyInterval>)>,
+    counters: Named<(u64, TimeSeries<u64>)>,
+    tallies: Named<(TallyData, TimeSeries<TallyInterval>)>,
     levels: Named<Levels>,
 }
 
@@ -103,10 +103,13 @@ pub(crate) struct FirstAccumulators {
 impl From<FirstAccumulators> for Accumulators {
     fn from(FirstAccumulators { warmup, counters, tallies, levels }: FirstAccumulators) -> Self {
         let ungrouped = Measures {
-            counters: counters.into_iter().map(|(name, count)| (name, (count, Series::default()))).collect(),
+            counters: counters
+                .into_iter()
+                .map(|(name, count)| (name, (count, TimeSeries::default())))
+                .collect(),
             tallies: tallies
                 .into_iter()
-                .map(|(name, tally)| (name, (tally.into(), Series::default())))
+                .map(|(name, tally)| (name, (tally.into(), TimeSeries::default())))
                 .collect(),
             levels: levels.into_iter().map(|(name, levels)| (name, levels.into())).collect(),
         };

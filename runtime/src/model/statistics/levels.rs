@@ -6,7 +6,7 @@ use std::ops::Range;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
-use super::series::{LevelInterval, Series};
+use super::series::{LevelInterval, TimeSeries};
 use super::sum::Sum;
 use super::{Level, Scope};
 
@@ -31,7 +31,7 @@ pub(super) struct Levels {
     peak: Option<f64>,
     /// LPs whose traces have been carried to the end and dropped.
     finished: usize,
-    series: Series<LevelInterval>,
+    series: TimeSeries<LevelInterval>,
 }
 
 /// [`Levels`] as a saved run of format 1 has them.
@@ -69,8 +69,12 @@ impl Levels {
     fn hold(&mut self, level: f64, span: Range<f64>, scope: &Scope) {
         let duration = span.end - span.start.max(scope.warmup);
         if duration > 0.0 {
-            self.area.add(level * duration);
             self.reach(level);
+            let grid = scope.grid.as_ref().filter(|_| span.start >= scope.warmup);
+            if grid.is_some_and(|grid| self.series.take_inner(level * duration, &span, grid)) {
+                return;
+            }
+            self.area.add(level * duration);
         }
         if let Some(grid) = &scope.grid
             && span.start < span.end
@@ -106,7 +110,8 @@ impl Levels {
     }
 
     /// Once it is finished.
-    pub fn close(self, [warmup, end]: [f64; 2]) -> (Level, Series<LevelInterval>) {
+    pub fn close(mut self, [warmup, end]: [f64; 2]) -> (Level, TimeSeries<LevelInterval>) {
+        self.series.add_inner_areas(&mut self.area);
         let total = if end > warmup { self.area.value() / (end - warmup) } else { f64::NAN };
         let peak = self.peak.unwrap_or(f64::NAN);
         (Level { average: total / self.finished as f64, total, peak, lps: self.finished }, self.series)

@@ -21,7 +21,7 @@ pub use groups::By;
 pub(crate) use groups::GroupKey;
 pub use series::Interval;
 pub(crate) use series::MOST_INTERVALS;
-use series::{Grid, LevelInterval, Series, TallyInterval};
+use series::{Grid, LevelInterval, TallyInterval, TimeSeries};
 use sum::Sum;
 pub use tally::Tally;
 use tally::TallyFigures;
@@ -35,9 +35,9 @@ pub struct Statistics {
     pub(crate) span: [f64; 2],
     #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub(crate) rounded_delays: RoundedDelays,
-    counters: BTreeMap<Cow<'static, str>, (u64, Series<u64>)>,
-    tallies: BTreeMap<Cow<'static, str>, (Tally, Series<TallyInterval>)>,
-    levels: BTreeMap<Cow<'static, str>, (Level, Series<LevelInterval>)>,
+    counters: BTreeMap<Cow<'static, str>, (u64, TimeSeries<u64>)>,
+    tallies: BTreeMap<Cow<'static, str>, (Tally, TimeSeries<TallyInterval>)>,
+    levels: BTreeMap<Cow<'static, str>, (Level, TimeSeries<LevelInterval>)>,
     groups: Vec<(String, Self)>,
     scope: Scope,
     intervals: Range<u32>,

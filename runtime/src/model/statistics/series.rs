@@ -91,9 +91,9 @@ pub(super) trait Sampled: Default {
 
 /// The intervals that hold anything, in order.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(super) struct Series<T>(Vec<(u32, T)>);
+pub(super) struct TimeSeries<T>(Vec<(u32, T)>);
 
-impl<T: Sampled> Series<T> {
+impl<T: Sampled> TimeSeries<T> {
     #[inline]
     pub fn at(&mut self, index: u32) -> &mut T {
         let place = match self.0.last() {
@@ -129,7 +129,7 @@ impl Sampled for u64 {
     }
 }
 
-impl Series<u64> {
+impl TimeSeries<u64> {
     pub fn describe(&self, index: u32, interval: &mut Interval) {
         let count = self.get(index).copied().unwrap_or(0);
         interval.count = Some(count);
@@ -156,7 +156,9 @@ impl TallyInterval {
     pub fn add(&mut self, value: f64) {
         self.count += 1;
         self.sum.add(value);
-        (self.min, self.max) = (self.min.min(value), self.max.max(value));
+        if !(self.min..=self.max).contains(&value) {
+            (self.min, self.max) = (self.min.min(value), self.max.max(value));
+        }
     }
 }
 
@@ -168,7 +170,7 @@ impl Sampled for TallyInterval {
     }
 }
 
-impl Series<TallyInterval> {
+impl TimeSeries<TallyInterval> {
     pub fn describe(&self, index: u32, interval: &mut Interval) {
         interval.n = Some(0);
         if let Some(&TallyInterval { count, ref sum, min, max }) = self.get(index) {
@@ -182,7 +184,9 @@ impl Series<TallyInterval> {
 /// A level that is held through many intervals is noted only where that begins and ends.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct LevelInterval {
-    /// Of the levels that are held for only a part of it.
+    /// Of the levels that begin and end in it, after the warm-up. Most do, and the run's own area leaves them to this.
+    inner_area: Sum,
+    /// Of the other levels that are held for only a part of it.
     area: Sum,
     /// By how much the levels that are held throughout exceed those of the interval before.
     rise: Sum,
@@ -190,13 +194,29 @@ pub(super) struct LevelInterval {
 
 impl Sampled for LevelInterval {
     fn merge(&mut self, other: &Self) {
+        self.inner_area.merge(&other.inner_area);
         self.area.merge(&other.area);
         self.rise.merge(&other.rise);
     }
 }
 
-impl Series<LevelInterval> {
+impl TimeSeries<LevelInterval> {
+    /// Takes the area of a level, if its `span` lies within one interval.
     #[inline]
+    pub fn take_inner(&mut self, area: f64, span: &Range<f64>, grid: &Grid) -> bool {
+        let index = grid.index(span.end);
+        let is_inner = grid.index(span.start) == index;
+        if is_inner {
+            self.at(index).inner_area.add(area);
+        }
+        is_inner
+    }
+
+    pub fn add_inner_areas(&self, sum: &mut Sum) {
+        self.0.iter().for_each(|(_, interval)| sum.merge(&interval.inner_area));
+    }
+
+    #[inline(never)]
     pub fn hold(&mut self, level: f64, Range { start, end }: Range<f64>, grid: &Grid) {
         let (first, last) = (grid.index(start), grid.index(end));
         if first == last {
@@ -214,8 +234,8 @@ impl Series<LevelInterval> {
     pub fn describe(&self, index: u32, interval: &mut Interval, held: &mut Sum, lps: usize) {
         let (own, length) = (self.get(index), interval.end - interval.start);
         own.iter().for_each(|own| held.merge(&own.rise));
-        interval.total =
-            (length > 0.0).then(|| held.over(1.0) + own.map_or(0.0, |own| own.area.over(length)));
+        let parts = own.map_or(0.0, |own| own.inner_area.over(length) + own.area.over(length));
+        interval.total = (length > 0.0).then(|| held.over(1.0) + parts);
         interval.average = interval.total.map(|total| total / lps as f64);
     }
 }

@@ -17,21 +17,21 @@ pub(super) struct TicketLock {
     served: AtomicU64,
 }
 
-pub(super) struct Ticket<'a>(&'a TicketLock);
+pub(super) struct TicketGuard<'a>(&'a TicketLock);
 
 impl TicketLock {
-    pub fn acquire(&self) -> Ticket<'_> {
+    pub fn acquire(&self) -> TicketGuard<'_> {
         self.acquire_within(MOST_SPINS)
     }
 
-    fn acquire_within(&self, spins: u32) -> Ticket<'_> {
+    fn acquire_within(&self, spins: u32) -> TicketGuard<'_> {
         let own = self.next.fetch_add(1, Relaxed);
         (0..spins).take_while(|_| self.served.load(Relaxed) < own).for_each(|_| std::hint::spin_loop());
-        Ticket(self)
+        TicketGuard(self)
     }
 }
 
-impl Drop for Ticket<'_> {
+impl Drop for TicketGuard<'_> {
     fn drop(&mut self) {
         self.0.served.fetch_add(1, Relaxed);
     }

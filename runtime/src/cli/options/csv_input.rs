@@ -5,8 +5,8 @@ use std::path::Path;
 use csv::{ErrorKind, ReaderBuilder, StringRecord, Trim};
 use serde::de::DeserializeOwned;
 
-use super::program::clip;
 use crate::basics::error::Error;
+use crate::cli::program::clip;
 use crate::machine::files::read_text;
 
 /// Reads the CSV file that the flag `flag` names, and gives each row to `take`.
