@@ -106,6 +106,7 @@ impl Kind for Zone {
 
     fn init(fleet: &Fleet, cx: &mut KindContext<Self>) -> Self {
         Self::replay(fleet, 0, cx);
+        cx.level("price", 1.0);
         Self { price: 1.0, waiting: 0 }
     }
 

@@ -31,6 +31,8 @@ pub(crate) struct StorageOptions {
     pub save_every: Option<Duration>,
     pub resume: Option<PathBuf>,
     pub from: Option<PathBuf>,
+    /// The checksum that `from` had when its flags were read.
+    pub origin_checksum: Option<u32>,
     pub tables: Option<PathBuf>,
     /// Where emitted lines go in place of the sink. `Some(None)` keeps the sink whatever the saved run did.
     pub lines: Option<Option<PathBuf>>,
@@ -55,6 +57,10 @@ impl Storage {
             "cannot be combined with resume",
         )?;
         let origin = options.from.as_deref().map(SavedRun::open).transpose().map_err(for_branch)?;
+        if let (Some(origin), Some(checksum)) = (&origin, options.origin_checksum) {
+            let cause = format!("{} has changed since this study began; use a copy", origin.path.display());
+            require(origin.checksum == checksum, "from", &cause)?;
+        }
         let resumed = options.resume.as_deref().map(SavedRun::open).transpose()?;
         let before = resumed.as_ref().map(Places::of).unwrap_or_default();
         if let Some(saved) = &resumed

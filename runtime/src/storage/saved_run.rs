@@ -276,7 +276,9 @@ impl SavedRun {
         // The ranks' parts add up to the run's, so only rank 0 takes what the run has counted.
         cut.position = Position { committed: 0, ..position };
         cut.is_stopped = is_stopped;
-        cut.steps = StepClock::after(self.lineage.steps_done_until.max(StepClock::START.done_until));
+        // The model's steps may now fall otherwise, and none is taken in the states' past.
+        let past = if position.committed > 0 { position.time } else { StepClock::START.done_until };
+        cut.steps = StepClock::after(self.lineage.steps_done_until.max(past));
         if cut.ranks.start == 0 {
             cut.position = position;
             cut.accumulators = accumulators;

@@ -64,3 +64,16 @@ fn another_seed_gives_other_draws_and_a_saved_branch_resumes() {
     let larger = script::<false>(4, one_each, |_, _, _| {}).by_default().branch_from(&origin).until(9.0);
     assert!(error_of(larger).starts_with("invalid from: "));
 }
+
+#[test]
+fn no_step_is_taken_in_the_past_of_a_saved_run() {
+    let model = |times: Vec<f64>| {
+        let model = script::<false>(2, one_each, |_, _, cx| cx.send(cx.lp(), 1.0, note(0)));
+        model.stepping(times, |_, step| step.emit("step"))
+    };
+    let file = tempfile::NamedTempFile::new().unwrap();
+    model(vec![2.0]).sequential().until(5.5).save(file.path(), "any").run().unwrap();
+    let changed = model(vec![3.0, 5.0, 7.0]);
+    let resumed = changed.sequential().until(9.0).resume(file.path(), "any").run().unwrap();
+    assert_eq!(Vec::from_iter(resumed.output.iter().map(|line| line.time)), [2.0, 7.0]);
+}

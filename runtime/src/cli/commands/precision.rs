@@ -2,12 +2,15 @@
 //!
 //! A wave's size depends only on the runs before it, so the seeds that are run do not depend on the cores.
 
+use std::collections::BTreeSet;
+
 use serde_json::Value;
 
 use crate::basics::error::Error;
 use crate::cli::options::arguments::nearest;
 use crate::cli::options::values::Precision;
 use crate::cli::output::sweep_table::point_name;
+use crate::machine::files::warn;
 
 /// With fewer runs, an interval is too often narrow by chance.
 pub(super) const FIRST_WAVE: u64 = 10;
@@ -32,8 +35,7 @@ fn excess(point: &Value, Precision { figure, width, is_relative }: &Precision) -
 
 /// How many runs a point should have in all, given its JSON after `done` of them.
 pub(super) fn wanted_runs(point: &Value, done: u64, precisions: &[Precision]) -> u64 {
-    let excesses: Option<Vec<f64>> = precisions.iter().map(|precision| excess(point, precision)).collect();
-    match excesses.into_iter().flatten().fold(0.0, f64::max) {
+    match precisions.iter().filter_map(|precision| excess(point, precision)).fold(0.0, f64::max) {
         ..=1.0 => done,
         excess => {
             ((done as f64 * excess * excess).ceil() as u64).clamp(done + LEAST_WAVE, 2 * done + LEAST_WAVE)
@@ -41,26 +43,45 @@ pub(super) fn wanted_runs(point: &Value, done: u64, precisions: &[Precision]) ->
     }
 }
 
-/// A warning for each precision that a point has missed. Fails if it has no such figure.
-pub(super) fn misses(point: &Value, precisions: &[Precision]) -> Result<Vec<String>, Error> {
-    let mut warnings = Vec::new();
-    for precision @ Precision { figure, .. } in precisions.iter().filter(|_| point["count"] != 0) {
-        let excess = excess(point, precision).ok_or_else(|| {
-            let kinds = ["results", "statistics"].into_iter().filter_map(|kind| point[kind].as_object());
-            let near = nearest(figure, kinds.flat_map(|figures| figures.keys().map(String::as_str)));
-            let hint =
-                near.map_or("runs.csv and --json list them".into(), |near| format!("did you mean `{near}`?"));
-            Error::setting("precision", format!("there is no figure `{figure}`; {hint}"))
-        })?;
+/// Warns of each precision that a point has missed. Fails if no point has one of the figures.
+pub(super) fn report_misses(
+    points: impl Iterator<Item = Value>,
+    precisions: &[Precision],
+) -> Result<(), Error> {
+    let (mut unseen, mut figures) = (Vec::from_iter(precisions), BTreeSet::new());
+    for point in points.filter(|point| point["count"] != 0) {
+        let kinds = ["results", "statistics"].into_iter().filter_map(|kind| point[kind].as_object());
+        figures.extend(kinds.flat_map(|figures| figures.keys().cloned()));
+        unseen.retain(|precision| interval(&point, &precision.figure).is_none());
         let place =
-            Some(point_name(point, 0)).filter(|name| !name.is_empty()).map(|name| format!(" at {name}"));
+            Some(point_name(&point, 0)).filter(|name| !name.is_empty()).map(|name| format!(" at {name}"));
         let (place, count) = (place.unwrap_or_default(), &point["count"]);
-        let warning = || {
-            format!(
+        let is_missed = |precision: &&Precision| excess(&point, precision).is_some_and(|excess| excess > 1.0);
+        for Precision { figure, .. } in precisions.iter().filter(is_missed) {
+            warn(format_args!(
                 "{figure}{place} lacks its precision after {count} replications; --replications allows more"
-            )
-        };
-        warnings.extend((excess > 1.0).then(warning));
+            ));
+        }
     }
-    Ok(warnings)
+    let Some(Precision { figure, .. }) = unseen.first().filter(|_| !figures.is_empty()) else {
+        return Ok(());
+    };
+    let near = nearest(figure, figures.iter().map(String::as_str));
+    let hint = near.map_or("runs.csv and --json list them".into(), |near| format!("did you mean `{near}`?"));
+    Err(Error::setting("precision", format!("there is no figure `{figure}`; {hint}")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_figure_that_a_point_lacks_leaves_the_others_in_force() {
+        let point = |figure: &str| serde_json::json!({"count": 10, "statistics": {figure: {"mean": 1.0, "half_width": 0.0125}}});
+        let precisions =
+            ["drops", "wait"].map(|name| Precision { figure: name.into(), width: 0.01, is_relative: true });
+        assert_eq!(wanted_runs(&point("wait"), 10, &precisions), 16);
+        assert!(report_misses([point("wait"), point("drops")].into_iter(), &precisions).is_ok());
+        assert!(report_misses([point("wait")].into_iter(), &precisions).is_err());
+    }
 }

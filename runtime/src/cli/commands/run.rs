@@ -158,10 +158,8 @@ fn publish(
     warnings::of_columns(&outline, &points);
     let outlines = || points.each().map(|runs| points.outline(runs));
     let is_checked = !flags.later.precisions.is_empty() && !done.is_interrupted;
-    let has_figures = is_checked.then(outlines).into_iter().flatten().try_for_each(|point| {
-        precision::misses(&point, &flags.later.precisions)
-            .map(|misses| misses.iter().for_each(|miss| warn(format_args!("{miss}"))))
-    });
+    let has_figures =
+        precision::report_misses(is_checked.then(outlines).into_iter().flatten(), &flags.later.precisions);
     let no_insight = study.is_sweep().then(Insight::default);
     let insight = first.and_then(|run| run.insight.as_ref()).or(no_insight.as_ref());
     let save = |file: Option<PendingFile>, render: &Render| {

@@ -101,8 +101,10 @@ impl<'a> Study<'a> {
         let file = later.save.as_deref().or(later.resume.as_deref());
         let memo = file.map(|file| (resumed::memo(arguments, &model, &config, file, is_several), file));
         let identity = Identity { model: kind.name.into(), parameters: String::new() };
-        let (mut storage_options, mut saved_flags) =
-            (StorageOptions { identity, from: later.from.clone(), ..StorageOptions::default() }, None);
+        let (from, origin_checksum) = (later.from.clone(), arguments.origin_checksum);
+        let mut storage_options =
+            StorageOptions { identity, from, origin_checksum, ..StorageOptions::default() };
+        let mut saved_flags = None;
         if is_several {
             saved_flags = memo.map(|(memo, file)| resumed::study_memo(memo, arguments, kind.name, file));
         } else {

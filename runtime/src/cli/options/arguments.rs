@@ -32,6 +32,8 @@ pub(crate) struct Arguments {
     pub saved: Option<SavedFlags>,
     /// That of the single run which is resumed or branched from.
     pub set_up_seed: Option<u64>,
+    /// Of the run that `--from` names.
+    pub origin_checksum: Option<u32>,
     entries: Vec<ConfigEntry>,
     typed: ArgMatches,
 }
@@ -72,10 +74,11 @@ impl Arguments {
             lay_under(&mut words, &file, saved.insert(SavedFlags::read(&file, model)?).given.clone())?;
         }
         let mut set_up_seed = saved.as_ref().and_then(|saved| saved.set_up_seed);
+        let mut origin_checksum = None;
         if let Some(file) = later::given::<PathBuf>(&read(&words)?, later::FROM) {
             let origin = SavedFlags::read(&file, model).map_err(for_branch)?;
             require(!origin.is_study, "from", &format!("{} holds a study, not one run", file.display()))?;
-            set_up_seed = origin.set_up_seed;
+            (set_up_seed, origin_checksum) = (origin.set_up_seed, origin.checksum);
             lay_under(&mut words, &file, origin.given)?;
         }
         let (typed_matches, so_far) = (read(&typed)?, read(&words)?);
@@ -112,7 +115,17 @@ impl Arguments {
                 let sweep = command.get_arguments().find(|flag| flag.get_id() == later::SWEEP);
                 let start = format!("--{}=", sweep.and_then(Arg::get_long).unwrap_or_default());
                 words.retain(|word| !word.as_encoded_bytes().starts_with(start.as_bytes()));
-                Ok(Self { command, matches, words, axes, saved, set_up_seed, entries, typed: typed_matches })
+                Ok(Self {
+                    command,
+                    matches,
+                    words,
+                    axes,
+                    saved,
+                    set_up_seed,
+                    origin_checksum,
+                    entries,
+                    typed: typed_matches,
+                })
             }
             Err(missing) => {
                 let mut lacks_the_same = |words: &[OsString]| {

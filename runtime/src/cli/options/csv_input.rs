@@ -9,6 +9,8 @@ use crate::basics::error::Error;
 use crate::cli::program::clip;
 use crate::machine::files::read_text;
 
+const LAST_RECORD: &str = "the end";
+
 /// Reads the CSV file that the flag `flag` names, and gives each row to `take`.
 ///
 /// A row is a struct whose fields are named as the columns are, in any order and case; other columns are ignored.
@@ -29,17 +31,22 @@ pub fn read_csv<R: DeserializeOwned>(
         let line = 1 + text[..text.len() - rest.len()].matches('\n').count();
         Error::setting(flag, format!("{}, line {line}: {cause}", path.display()))
     };
+    // The reader takes the end of the file for a closing quote. An open quote takes this last record in.
+    let marked = format!("{text}\n{LAST_RECORD}");
     let mut reader = ReaderBuilder::new()
         .has_headers(false)
         .flexible(true)
         .trim(Trim::All)
         .delimiter(delimiter(&text))
-        .from_reader(text.as_bytes());
+        .from_reader(marked.as_bytes());
     let mut header: Option<StringRecord> = None;
-    for record in reader.records() {
+    while let Some(record) = reader.records().next() {
         let record = record.map_err(|cause| Error::setting(flag, format!("{}: {cause}", path.display())))?;
         let refuse = |cause: String| refuse(record.position().map_or(0, csv::Position::byte), cause);
+        let is_last = reader.position().byte() == marked.len() as u64;
         match &header {
+            _ if is_last && &record[0] == LAST_RECORD => {}
+            _ if is_last => return Err(refuse("a quote is opened and never closed".into())),
             _ if record.iter().all(str::is_empty) => {}
             None if record[0].starts_with("sep=") => {}
             None => header = Some(spelled_as_fields::<R>(&record).map_err(refuse)?),
@@ -169,6 +176,7 @@ mod tests {
             ("to_zone;minutes\na;1,5\n", "write a decimal point"),
             ("to_zone,minutes\na\n", "line 2: the column `minutes` is empty"),
             ("to_zone,minutes\na,1\nb,-1", "line 3: too short"),
+            ("to_zone,minutes,note\na,1,\"see map\nb,2,\n", "line 2: a quote is opened and never closed"),
         ] {
             let error = read(text).unwrap_err();
             assert!(error.starts_with("invalid roads: /") && error.contains(cause), "{error}");

@@ -41,6 +41,8 @@ pub(crate) fn configuration(arguments: &Arguments, settings: &Settings) -> Table
             }
             ("engine sequential", executor) => (*executor == Executor::Sequential).into(),
             ("engine workers", Executor::Threads(_)) => settings.cores().into(),
+            // The event log has made the run sequential.
+            ("engine workers", Executor::Sequential) => continue,
             _ if id == later::SYNC && settings.why_optimistic().is_some() => "optimistic".into(),
             ("engine cost", Executor::Testbed(testbed)) => {
                 let mut costs = testbed.costs.table();

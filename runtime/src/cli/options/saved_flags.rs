@@ -21,6 +21,8 @@ pub(crate) struct SavedFlags {
     pub path: PathBuf,
     pub is_study: bool,
     pub set_up_seed: Option<u64>,
+    /// Of a single run's file.
+    pub checksum: Option<u32>,
     pub(super) table: Table,
     /// The part of the table that stands in for flags. A study leaves out defaults, which may differ between its runs.
     pub given: Table,
@@ -31,13 +33,13 @@ impl SavedFlags {
     pub(super) fn read(path: &Path, model: &str) -> Result<Self, Error> {
         let refuse = |cause: String| Error::setting("resume", format!("{}: {cause}", path.display()));
         let is_study = StudyFile::is_at(path);
-        let mut set_up_seed = None;
+        let (mut set_up_seed, mut run_checksum) = (None, None);
         let (saved_model, table) = if is_study {
             let mut table = read_study(path).map_err(|cause| refuse(cause.to_string()))?;
             (plain(&table.shift_remove(MODEL).unwrap_or_default()), Some(table))
         } else {
-            let SavedRun { header, lineage, .. } = SavedRun::open(path)?;
-            set_up_seed = Some(lineage.set_up_seed);
+            let SavedRun { header, lineage, checksum, .. } = SavedRun::open(path)?;
+            (set_up_seed, run_checksum) = (Some(lineage.set_up_seed), Some(checksum));
             (header.model, serde_json::from_str::<Table>(&header.memo).ok())
         };
         let mut table = table.ok_or_else(|| {
@@ -58,7 +60,15 @@ impl SavedFlags {
         }
         let mut given = table.clone();
         given.retain(|key, value| before.get(key) != Some(value) || !items(&defaulted).contains(&json!(key)));
-        Ok(Self { path: path.to_owned(), is_study, set_up_seed, table, given, inputs })
+        Ok(Self {
+            path: path.to_owned(),
+            is_study,
+            set_up_seed,
+            checksum: run_checksum,
+            table,
+            given,
+            inputs,
+        })
     }
 
     /// Where a flag comes among those that the saved study swept.

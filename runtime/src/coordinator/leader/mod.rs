@@ -211,12 +211,13 @@ impl Leader {
         }
         let measurement = self.measurement.take();
         let is_over = stats.is_stopped || !(stats.has_work || is_step_due);
+        // Only the strategy may let windows go on that have no room for their checkpoint.
+        let ends_plan =
+            is_over || stats.is_interrupted || (lacks_room && self.plan.mode == Mode::Conservative);
         if let Some(next) = next {
             self.close_interval(stats.position, now());
             self.plan = next;
-        } else if let Some(measurement) =
-            self.unless_paused(measurement, is_step_due, is_over || stats.is_interrupted, now())
-        {
+        } else if let Some(measurement) = self.unless_paused(measurement, is_step_due, ends_plan, now()) {
             self.plan = self.next_plan(measurement, Position::default(), now);
         }
         Ok(if is_over || stats.is_interrupted {

@@ -71,7 +71,7 @@ pub struct Level {
     pub total: f64,
     /// The highest that any LP held for a while.
     pub peak: f64,
-    /// How many LPs have one.
+    /// How many LPs have one. An LP counts once for each group in which it has one.
     pub lps: usize,
 }
 

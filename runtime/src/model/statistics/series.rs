@@ -85,7 +85,7 @@ impl Grid {
 }
 
 /// What one interval holds of one kind of statistic.
-pub(super) trait Sampled: Default {
+pub(super) trait Sampled: Clone + Default {
     fn merge(&mut self, other: &Self);
 }
 
@@ -119,7 +119,18 @@ impl<T: Sampled> TimeSeries<T> {
     }
 
     pub fn merge(&mut self, other: &Self) {
-        other.0.iter().for_each(|(index, more)| self.at(*index).merge(more));
+        let mut added = Vec::new();
+        for (index, more) in &other.0 {
+            match self.find(*index) {
+                Ok(place) => self.0[place].1.merge(more),
+                Err(_) => added.push((*index, more.clone())),
+            }
+        }
+        if !added.is_empty() {
+            self.0.append(&mut added);
+            // A stable sort merges two sorted runs in linear time.
+            self.0.sort_by_key(|(index, _)| *index);
+        }
     }
 }
 

@@ -29,7 +29,8 @@ struct SavedSum {
 
 impl From<SavedSum> for Sum {
     fn from(SavedSum { bins, beyond }: SavedSum) -> Self {
-        Self { first: 0, bins, beyond }
+        let first = bins.iter().take_while(|&&bin| bin == 0).count();
+        Self { first, bins: bins[first..].to_vec(), beyond }
     }
 }
 
