@@ -105,11 +105,11 @@ impl Program for Clock {
     }
 }
 
-/// Its flag is one of the engine's.
+/// Its flag is one of the engine's that cannot yield.
 #[derive(clap::Args)]
 struct Clash {
     #[arg(long)]
-    noise: Option<f64>,
+    seed: Option<f64>,
 }
 
 impl Model for Clash {
@@ -130,7 +130,7 @@ impl Program for Clash {
     type Params = Self;
 
     fn from_params(params: &Self) -> Result<Self, Error> {
-        Ok(Self { noise: params.noise })
+        Ok(Self { seed: params.seed })
     }
 
     fn default_end(&self) -> f64 {
@@ -162,14 +162,14 @@ fn one_call_gives_the_whole_command_line() {
     }
     fails(&mut clock("--word="), 2, &["invalid --word: must not be empty"]);
     fails(&mut clock("chekc"), 2, &["'check'"]);
-    fails(clock("").env(ROLE, "clash"), 1, &["`noise`", "rename"]);
+    fails(clock("").env(ROLE, "clash"), 1, &["`seed`", "rename"]);
 }
 
 fn the_models_flag_wins_over_a_later_flag_of_the_engine() {
     let first = json(&mut clock("--sync 5 --throttle off"));
     assert_eq!(json!([first["results"]["sync"], first["config"]["sync"]]), json!([5, 5]));
     fails(&mut clock("--sync optimistic"), 2, &["invalid digit"]);
-    assert!(!run(&mut clock("--help")).out.contains("conservative windows"));
+    assert!(run(&mut clock("--help")).out.contains("--engine-sync"));
     let file = tempfile::NamedTempFile::new().unwrap();
     for saved in [first.to_string(), "sync = 5".into()] {
         fs::write(&file, saved).unwrap();

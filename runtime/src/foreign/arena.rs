@@ -14,6 +14,7 @@ use serde::ser::SerializeTuple;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::heap::{Heap, HeapError, HeapHeader, Image};
+use super::inputs::ReadPositions;
 use super::regions::{LP_ARENAS, at};
 use super::{c_file, heap_hash, library};
 use crate::basics::digest::UNHASHED;
@@ -40,6 +41,7 @@ pub(crate) struct LpMemory {
     /// 0 until first swapped in. From then on `image` is empty.
     version: u64,
     image: Vec<u8>,
+    pub(super) positions: ReadPositions,
 }
 
 /// Gives each of `lps` LPs an empty arena. No run may be going on.
@@ -52,7 +54,7 @@ pub(super) fn lay_out(lps: usize) -> bool {
 
 impl LpMemory {
     pub fn empty(lp: u32) -> Self {
-        Self { lp, version: 0, image: Vec::new() }
+        Self { lp, version: 0, image: Vec::new(), positions: ReadPositions::default() }
     }
 
     /// Prefetches the LP's arena header and its first small block.
@@ -83,8 +85,9 @@ impl LpMemory {
         Cpu::current().count_heap(self.heap().map_or(0, |heap| heap.bytes() as isize));
     }
 
-    /// Swaps this version in, if there is room, so that pointers to its blocks are valid.
+    /// Swaps this version in, if there is room, so that pointers to its blocks are valid, and so are its inputs.
     pub fn make_resident(&mut self) {
+        self.positions.restore();
         self.enter().into_iter().for_each(|mut heap| leave(&mut heap));
     }
 
@@ -121,7 +124,7 @@ impl LpMemory {
     /// Closes the streams that a discarded handler left open.
     fn close_if_torn(&self, heap: &Heap) {
         if heap.arena.resident & IN_USE != 0 {
-            c_file::close_reading(self.lp, None);
+            c_file::close_private(self.lp, None);
         }
     }
 
@@ -144,11 +147,13 @@ impl Clone for LpMemory {
     fn clone(&self) -> Self {
         let mut copy = Self::empty(self.lp);
         self.copy_to(&mut copy.image);
+        copy.positions.clone_from(&self.positions);
         copy
     }
 
     #[inline]
     fn clone_from(&mut self, source: &Self) {
+        self.positions.clone_from(&source.positions);
         if self.version == 0 {
             self.lp = source.lp;
             source.copy_to(&mut self.image);
@@ -180,10 +185,10 @@ impl Drop for LpMemory {
 /// The digest and JSON see only the heap's hash, which depends on no address.
 impl Serialize for LpMemory {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        struct Unhashed<'a>(u32, &'a [u8]);
+        struct Unhashed<'a>(u32, &'a [u8], &'a ReadPositions);
         impl Serialize for Unhashed<'_> {
             fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-                out.serialize_newtype_struct(UNHASHED, &(self.0, self.1, library::streams()))
+                out.serialize_newtype_struct(UNHASHED, &(self.0, self.1, self.2, library::streams()))
             }
         }
         let copy = self.clone();
@@ -194,14 +199,15 @@ impl Serialize for LpMemory {
         }
         let mut parts = out.serialize_tuple(2)?;
         parts.serialize_element(&hash)?;
-        parts.serialize_element(&Unhashed(self.lp, &copy.image))?;
+        parts.serialize_element(&Unhashed(self.lp, &copy.image, &self.positions))?;
         parts.end()
     }
 }
 
 impl<'de> Deserialize<'de> for LpMemory {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        let (_, (lp, mut image, theirs)) = <(u64, (u32, Vec<u8>, Vec<usize>))>::deserialize(input)?;
+        let (_, (lp, mut image, positions, theirs)) =
+            <(u64, (u32, Vec<u8>, ReadPositions, Vec<usize>))>::deserialize(input)?;
         // Each process has its streams at other addresses.
         let ours: FxHashMap<usize, usize> =
             theirs.into_iter().zip(library::streams()).filter(|&(theirs, _)| theirs != 0).collect();
@@ -216,6 +222,6 @@ impl<'de> Deserialize<'de> for LpMemory {
         for (place, stream) in Vec::from_iter(words.filter_map(change).chain(root)) {
             image[place..][..size_of::<usize>()].copy_from_slice(&stream.to_ne_bytes());
         }
-        Ok(Self { lp, version: 0, image })
+        Ok(Self { lp, version: 0, image, positions })
     }
 }

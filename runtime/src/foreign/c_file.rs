@@ -3,7 +3,10 @@
 use std::collections::BTreeMap;
 use std::ffi::{CStr, c_int, c_void};
 use std::io;
+use std::path::PathBuf;
 use std::sync::Mutex;
+
+use serde::{Deserialize, Serialize};
 
 use crate::basics::sync::lock;
 
@@ -33,14 +36,11 @@ pub(super) fn renumber() {
 }
 
 /// The adopted streams, each with its position if it is only read.
-pub(super) struct Positions(BTreeMap<usize, Option<libc::off_t>>);
+pub(super) struct Positions(BTreeMap<usize, Option<ReadPosition>>);
 
 impl Positions {
     pub fn now() -> Self {
-        let position = |file: CFile| {
-            // SAFETY: an adopted stream is open.
-            (!file.is_writable()).then(|| unsafe { libc::ftello(file.0) }).filter(|&offset| offset >= 0)
-        };
+        let position = |file: CFile| file.position().filter(|_| !file.is_writable());
         let adopted = lock(&ADOPTED);
         let open = adopted.iter().filter(|&&stream| stream != 0);
         Self(open.map(|&stream| (stream, position(CFile::at(stream)))).collect())
@@ -51,10 +51,7 @@ impl Positions {
         for stream in lock(&ADOPTED).iter_mut().filter(|stream| **stream != 0) {
             match self.0.get(stream) {
                 None => drop(CFile::at(std::mem::take(stream)).close()),
-                Some(&Some(offset)) => {
-                    // SAFETY: an adopted stream is open.
-                    unsafe { libc::fseeko(CFile::at(*stream).0, offset, libc::SEEK_SET) };
-                }
+                Some(&Some(position)) => CFile::at(*stream).seek(position),
                 Some(None) => {}
             }
         }
@@ -67,45 +64,76 @@ pub(super) fn number_of(stream: usize) -> Option<u64> {
     Some(FIRST_ADOPTED_STREAM + index as u64)
 }
 
-/// The streams that each LP's running handler has opened for reading, and not yet closed.
-static READING: Mutex<Vec<(u32, usize)>> = Mutex::new(Vec::new());
+/// A stream that an LP's running handler has opened, and not yet closed.
+struct PrivateStream {
+    lp: u32,
+    address: usize,
+    /// Whether it is on memory or a temporary file, and so may be written at once.
+    is_scratch: bool,
+}
+
+static PRIVATE: Mutex<Vec<PrivateStream>> = Mutex::new(Vec::new());
 
 unsafe extern "C" {
     fn __fsetlocking(stream: *mut libc::FILE, kind: c_int) -> c_int;
     fn __fwritable(stream: *mut libc::FILE) -> c_int;
+    fn __fpurge(stream: *mut libc::FILE);
+}
+
+/// # Safety
+/// The stream is open, and from now on only [`close_private`] closes it.
+pub(super) unsafe fn keep_private(lp: u32, stream: *mut libc::FILE, is_scratch: bool) {
+    CFile(stream).leave_locking_to_caller();
+    lock(&PRIVATE).push(PrivateStream { lp, address: stream.expose_provenance(), is_scratch });
 }
 
 pub(super) fn open_to_read(lp: u32, path: &CStr, mode: &CStr) -> *mut libc::FILE {
-    const BY_CALLER: c_int = 2;
     let Ok(CFile(stream)) = CFile::open(path, mode) else { return std::ptr::null_mut() };
-    // SAFETY: it is open. A handler that traps inside the C library would otherwise keep its lock for good.
-    unsafe { __fsetlocking(stream, BY_CALLER) };
-    lock(&READING).push((lp, stream.expose_provenance()));
+    // SAFETY: it has just been opened.
+    unsafe { keep_private(lp, stream, false) };
     stream
 }
 
+/// Whether a stream of the LP's running handler is a scratch stream. `None` if that handler did not open it.
+pub(super) fn is_scratch(lp: u32, stream: usize) -> Option<bool> {
+    lock(&PRIVATE).iter().find(|open| (open.lp, open.address) == (lp, stream)).map(|open| open.is_scratch)
+}
+
 /// Closes the LP's `stream`, or with `None` all that its discarded handler left open. False if none was.
-pub(super) fn close_reading(lp: u32, stream: Option<usize>) -> bool {
-    let is_meant = |open: &mut (u32, usize)| open.0 == lp && stream.is_none_or(|stream| open.1 == stream);
-    let closed: Vec<(u32, usize)> = lock(&READING).extract_if(.., is_meant).collect();
-    closed.iter().for_each(|&(_, stream)| drop(CFile::at(stream).close()));
+pub(super) fn close_private(lp: u32, stream: Option<usize>) -> bool {
+    let is_meant =
+        |open: &mut PrivateStream| open.lp == lp && stream.is_none_or(|stream| open.address == stream);
+    let closed: Vec<PrivateStream> = lock(&PRIVATE).extract_if(.., is_meant).collect();
+    for open in &closed {
+        let file = CFile::at(open.address);
+        if open.is_scratch {
+            // SAFETY: it is open. A write that was cut off must not go on.
+            unsafe { __fpurge(file.0) };
+        }
+        drop(file.close());
+    }
     !closed.is_empty()
 }
 
 /// Called when a handler returns. What a first call leaves open is adopted, so that an event which closes it
-/// can run again.
-pub(super) fn forget_reading(lp: u32, is_event: bool) {
+/// can run again. Returns what was left.
+pub(super) fn forget_private(lp: u32, is_event: bool) -> Vec<usize> {
     let mut left: Vec<usize> =
-        lock(&READING).extract_if(.., |open| open.0 == lp).map(|open| open.1).collect();
+        lock(&PRIVATE).extract_if(.., |open| open.lp == lp).map(|open| open.address).collect();
     if !is_event {
         // Writable streams keep their numbers. Those that `main` only reads stay last, since ranks may differ in them.
         left.sort_by_key(|&stream| !CFile::at(stream).is_writable());
         let mut adopted = lock(&ADOPTED);
         let written = adopted.iter().take_while(|&&stream| stream != 0 && CFile::at(stream).is_writable());
         let place = written.count();
-        adopted.splice(place..place, left);
+        adopted.splice(place..place, left.iter().copied());
     }
+    left
 }
+
+/// An offset, and whether a read has met the end there.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) struct ReadPosition(i64, bool);
 
 /// A stream of the C library. One that is never closed is flushed when the process exits.
 pub(crate) struct CFile(*mut libc::FILE);
@@ -119,7 +147,7 @@ impl CFile {
         Self(std::ptr::with_exposed_provenance_mut(address))
     }
 
-    fn is_writable(&self) -> bool {
+    pub(super) fn is_writable(&self) -> bool {
         // SAFETY: the stream is open.
         unsafe { __fwritable(self.0) != 0 }
     }
@@ -130,13 +158,42 @@ impl CFile {
         if stream.is_null() { Err(io::Error::last_os_error()) } else { Ok(Self(stream)) }
     }
 
-    pub fn write_to_adopted(number: u64, bytes: &[u8]) -> io::Result<()> {
+    /// The caller does not close it, and is done with it before the model's `main` goes on.
+    pub fn adopted(number: u64) -> Option<Self> {
         let adopted = lock(&ADOPTED);
-        let stream = adopted
-            .get(number.wrapping_sub(FIRST_ADOPTED_STREAM) as usize)
-            .filter(|&&stream| stream != 0)
-            .ok_or(io::ErrorKind::NotFound)?;
-        Self::at(*stream).write(bytes)
+        let stream = adopted.get(number.wrapping_sub(FIRST_ADOPTED_STREAM) as usize);
+        stream.filter(|&&stream| stream != 0).map(|&stream| Self::at(stream))
+    }
+
+    /// Empty if it has none.
+    pub fn path(&self) -> PathBuf {
+        // SAFETY: the stream is open.
+        std::fs::read_link(format!("/proc/self/fd/{}", unsafe { libc::fileno(self.0) })).unwrap_or_default()
+    }
+
+    /// A handler that traps inside the C library would otherwise keep the stream's lock for good.
+    pub(super) fn leave_locking_to_caller(&self) {
+        const BY_CALLER: c_int = 2;
+        // SAFETY: the stream is open, and only one LP uses it.
+        unsafe { __fsetlocking(self.0, BY_CALLER) };
+    }
+
+    pub(super) fn position(&self) -> Option<ReadPosition> {
+        // SAFETY: the stream is open.
+        let (offset, is_at_end) = unsafe { (libc::ftello(self.0), libc::feof(self.0) != 0) };
+        (offset >= 0).then_some(ReadPosition(offset, is_at_end))
+    }
+
+    pub(super) fn seek(&self, position @ ReadPosition(offset, is_at_end): ReadPosition) {
+        if self.position() != Some(position) {
+            // SAFETY: the stream is open.
+            unsafe {
+                libc::fseeko(self.0, offset, libc::SEEK_SET);
+                if is_at_end {
+                    libc::fgetc(self.0);
+                }
+            }
+        }
     }
 
     pub fn write(&self, bytes: &[u8]) -> io::Result<()> {

@@ -8,9 +8,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::arena::{self, LpMemory};
 use super::c_file;
 use super::heap::{Heap, HeapError};
+use super::inputs::{self, ReadPositions};
 use super::regions::{COMMON, LP_ARENAS, at};
 use crate::basics::error::Fault;
-use crate::preempt::{Cpu, make_room_for_platform};
+use crate::preempt::{Cpu, exclusive, make_room_for_platform};
 
 /// A copy of an event's content lies on the stack up to this size, and in the LP's heap beyond.
 const STACK_CONTENT: usize = 1024;
@@ -36,6 +37,13 @@ pub(crate) enum StreamOp {
     /// The bytes are the mode, a zero and the path.
     Open,
     Close,
+    /// The rest name no stream. The bytes of this one are the path of a file that the handler reads or looks at.
+    Read,
+    /// The bytes of these two are a path, a zero and any second path.
+    Remove,
+    Rename,
+    /// The bytes are what a shell is about to run.
+    Command,
 }
 
 /// Content of up to two words, little-endian and padded with zeros.
@@ -63,7 +71,8 @@ pub(crate) trait Services {
     fn stop(&mut self);
     /// A number for a new stream, unique across LPs.
     fn new_stream(&mut self) -> u64;
-    fn stream(&mut self, stream: u64, op: StreamOp, bytes: &[u8]);
+    /// Returns false to leave `op` to the C library.
+    fn stream(&mut self, stream: u64, op: StreamOp, bytes: &[u8]) -> bool;
     fn fail(&mut self, fault: Fault);
 }
 
@@ -87,21 +96,55 @@ pub(super) struct CallContext<'a> {
     pub lp: u32,
     pub is_event: bool,
     pub most_bytes: usize,
-    /// Whether the handler has opened a stream for reading.
-    pub has_read: bool,
+    pub positions: &'a mut ReadPositions,
+    /// Whether the handler has opened a stream of its own or taken the lock.
+    pub needs_cleanup: bool,
+    pub keeps_lock: bool,
+    pub has_scratch: bool,
+    pub scratch: *mut Scratch,
+}
+
+/// Room for `struct scratch` of `c/bridge.h`.
+pub(super) type Scratch = [u128; 8];
+
+/// Gives up the lock if a handler is unwound.
+struct UnlockOnUnwind;
+
+impl Drop for UnlockOnUnwind {
+    fn drop(&mut self) {
+        exclusive::leave_all();
+    }
 }
 
 impl Handlers {
+    /// The same vote to end the run, with a handler that does nothing.
+    pub fn only_polling(self) -> Self {
+        extern "C-unwind" fn ignore(_: u64, _: f64, _: u64, _: *mut c_void, _: u64, _: *mut c_void) {}
+        Self { dispatch: ignore, ..self }
+    }
+
     /// Runs the handler on `memory`, preemptibly. Returns whether the LP was polled and voted to end the run.
     ///
-    /// The frames from here down to the fiber's base may be discarded, so they must hold no lock.
+    /// The frames from here down to the fiber's base may be discarded, so they hold no lock but `exclusive`.
     #[inline(always)]
     pub fn call(&self, memory: &mut LpMemory, arguments: CallArguments, services: &mut dyn Services) -> bool {
         let CallArguments { lp, now, kind, content, is_event, most_bytes, .. } = arguments;
         let cpu = Cpu::current();
         assert!(cpu.is_in_handler() && !cpu.enter_platform(true));
+        let mut scratch = MaybeUninit::<Scratch>::uninit();
         let mut cx = match memory.enter() {
-            Ok(heap) => CallContext { services, heap, lp, is_event, most_bytes, has_read: false },
+            Ok(heap) => CallContext {
+                services,
+                heap,
+                lp,
+                is_event,
+                most_bytes,
+                positions: &mut memory.positions,
+                needs_cleanup: false,
+                keeps_lock: false,
+                has_scratch: false,
+                scratch: scratch.as_mut_ptr(),
+            },
             Err(error) => {
                 services.fail(fault_of(error, 0, lp));
                 return false;
@@ -115,7 +158,7 @@ impl Handlers {
         } else {
             room.as_mut_ptr().cast()
         };
-        let cx = &raw mut cx;
+        let (cx, unlock) = (&raw mut cx, UnlockOnUnwind);
         // SAFETY: the copy has room for all three writes. `cx` outlives its pointer in the `Cpu`, and
         // only that pointer is used while C runs. The handlers are the model's, which is trusted; its frames
         // own nothing outside the heap, and the caller's nothing that soundness needs.
@@ -144,8 +187,9 @@ impl Handlers {
                 (*cx).free(copy.addr());
             }
             arena::leave(&mut (*cx).heap);
-            if (*cx).has_read {
-                c_file::forget_reading(lp, (*cx).is_event);
+            std::mem::forget(unlock);
+            if (*cx).needs_cleanup {
+                (*cx).clean_up();
             }
             is_done
         }
@@ -176,6 +220,18 @@ impl CallContext<'_> {
     #[inline]
     pub fn current() -> Option<ptr::NonNull<Self>> {
         ptr::NonNull::new(Cpu::current().foreign_call.load(Relaxed).cast())
+    }
+
+    #[cold]
+    fn clean_up(&mut self) {
+        let left = c_file::forget_private(self.lp, self.is_event);
+        left.into_iter().filter(|_| !self.is_event).for_each(|stream| inputs::note_opener(stream, self.lp));
+        if self.keeps_lock {
+            exclusive::leave();
+        }
+        if exclusive::leave_all() {
+            self.services.fail(Fault::Foreign("the handler returned with a lock held".into()));
+        }
     }
 
     /// Runs `service` as platform code, then yields if an earlier event is waiting. `None` outside handlers.

@@ -244,12 +244,33 @@ impl Heap {
         self.list(class).ok_or(HeapError::Damaged)
     }
 
+    /// Raises the top of a tier for its last block, if there is room.
+    fn extend(&mut self, start: usize, old: u8, new: u8, most_bytes: usize) -> bool {
+        let tier = self.regions.tier_of(start).unwrap_or_default();
+        let (end, added) = (self.used(tier).end, units_of(new).saturating_sub(units_of(old)));
+        let fits = added > 0
+            && start - WORD + units_of(old) * UNIT == end
+            && end + added * UNIT <= self.regions.slot(self.slot, tier).end
+            && self.bytes() + added * UNIT <= most_bytes;
+        if fits {
+            self.set_top(tier, self.arena.header.tops[tier] + added as u32);
+        }
+        fits
+    }
+
+    /// The bytes that were asked for.
+    pub fn size_of(&self, address: usize) -> Result<usize, HeapError> {
+        self.live(address).map(|(start, tag)| tag.value - (address - start))
+    }
+
     pub fn resize(&mut self, address: usize, bytes: usize, most_bytes: usize) -> Result<usize, HeapError> {
         let (start, tag) = self.live(address)?;
-        if start == address && class_of(bytes) == Some(tag.class) {
+        if let Some(class) = class_of(bytes).filter(|_| start == address)
+            && (class == tag.class || self.extend(start, tag.class, class, most_bytes))
+        {
             // SAFETY: the block has room for either size.
             unsafe {
-                *word(start - WORD) = Tag { value: bytes, ..tag }.word();
+                *word(start - WORD) = Tag { value: bytes, class, ..tag }.word();
                 zero(start + tag.value.min(bytes)..start + bytes);
             }
             return Ok(address);

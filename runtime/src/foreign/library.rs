@@ -16,20 +16,24 @@ use super::c_file;
 use super::regions::{COMMON, LP_ARENAS};
 use crate::basics::error::Error;
 use crate::basics::sync::lock;
-use crate::preempt::interrupt::LOADED_CODE;
-use crate::preempt::{Trap, catch_traps};
+use crate::preempt::{LOADED_CODE, Trap, catch_traps};
 
 /// The address that the model is linked for, so that pointers to its code and data hold on every rank.
 pub(crate) const LIBRARY_BASE: usize = 0x0e57_9a00_0000;
 
-/// Where Linux puts programs and their heaps.
-const MAPPINGS: Range<usize> = 1 << 46..1 << 48;
+/// Where Linux puts programs and their heaps, however large the stack's limit.
+const MAPPINGS: Range<usize> = 1 << 40..1 << 48;
+
+/// Variables that a program defines for the C library, which looks for them only in the executable and in itself.
+const ARGP_VARIABLES: [&CStr; 3] =
+    [c"argp_program_version", c"argp_program_version_hook", c"argp_program_bug_address"];
 
 static LOADED: OnceLock<Library> = OnceLock::new();
 
 unsafe extern "C" {
     static stdout: *mut c_void;
     static stderr: *mut c_void;
+    static mut tzname: [usize; 2];
 }
 
 pub(crate) struct Library {
@@ -42,6 +46,7 @@ pub(crate) struct Library {
     pub has_thread_locals: bool,
     /// The address of `tickwarp_link`, which `c/bridge.h` describes.
     pub(super) link: usize,
+    pub(super) bridge_code: OnceLock<usize>,
 }
 
 impl Library {
@@ -74,6 +79,7 @@ impl Library {
             symbols,
             has_thread_locals: span(PT_TLS, 0).is_some(),
             link: 0,
+            bridge_code: OnceLock::new(),
         })
     }
 
@@ -89,11 +95,18 @@ impl Library {
         let process = std::fs::read_link("/proc/self").map_err(|cause| failure(&cause))?;
         let path = format!("/proc/{}/fd/{}", process.display(), file.into_raw_fd());
         let path = CString::new(path).map_err(|cause| failure(&cause))?;
-        // SAFETY: the model is trusted, and the calls get strings.
+        // SAFETY: the model is trusted, the calls get strings, and each of the variables is a pointer.
         library.link = unsafe {
             let handle = libc::dlopen(path.as_ptr(), libc::RTLD_NOW);
             if handle.is_null() {
                 return Err(failure(&CStr::from_ptr(libc::dlerror()).to_string_lossy()));
+            }
+            for name in ARGP_VARIABLES {
+                let [own, shared] =
+                    [handle, libc::RTLD_DEFAULT].map(|scope| libc::dlsym(scope, name.as_ptr()));
+                if library.whole.contains(&own.addr()) && !shared.is_null() {
+                    *shared.cast::<usize>() = *own.cast();
+                }
             }
             libc::dlsym(handle, c"tickwarp_link".as_ptr()).expose_provenance()
         };
@@ -123,11 +136,19 @@ impl Library {
     }
 }
 
-/// Whether `word` is an address that changes with the build or the process: that of a function, a global or a stream.
+/// Whether `word` is an address that changes with the build or the process: that of a function, a global, a stream or the
+/// time zone's name.
 pub(super) fn is_process_specific(word: usize) -> bool {
     LOADED.get().is_some_and(|library| library.whole.contains(&word))
         || (MAPPINGS.contains(&word)
-            && (standard_streams().contains(&word) || c_file::number_of(word).is_some()))
+            && (standard_streams().contains(&word)
+                || zone_names().contains(&word)
+                || c_file::number_of(word).is_some()))
+}
+
+fn zone_names() -> [usize; 2] {
+    // SAFETY: the C library changes these only to other valid names, a word at a time.
+    unsafe { (&raw const tzname).read_volatile() }
 }
 
 fn standard_streams() -> [usize; 2] {
@@ -140,13 +161,18 @@ pub(super) fn streams() -> Vec<usize> {
     [&standard_streams(), &lock(&c_file::ADOPTED)[..]].concat()
 }
 
-fn describe(Trap { signal, address, instruction }: Trap) -> String {
+fn describe(Trap { signal, address, instruction, callers }: Trap) -> String {
     let Some(library) = LOADED.get() else { return String::new() };
     let place = match library.name_at(instruction) {
         Some("__wrap___stack_chk_fail") => return "the handler overran an array on its stack".into(),
         Some(function) => format!(", in {function}()"),
         None if library.code.contains(&instruction) || instruction == address => String::new(),
-        None => ", in a library function".into(),
+        None => {
+            let own = callers.into_iter().filter(|&caller| Some(&caller) < library.bridge_code.get());
+            let caller = own.filter_map(|caller| library.name_at(caller.checked_sub(1)?)).next();
+            let hint = caller.map(|function| format!(", probably called by {function}()"));
+            format!(", in a library function{}", hint.unwrap_or_default())
+        }
     };
     match (signal, library.shared_memory_at(address)) {
         (libc::SIGSEGV, Some(shared)) if instruction != address => format!(

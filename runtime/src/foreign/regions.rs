@@ -35,7 +35,8 @@ pub(super) struct Regions {
     mapping: Mutex<()>,
 }
 
-// Linux maps nothing here by itself. The bases are irregular, so that data seldom looks like a pointer.
+// Linux maps the C library between the tiers if the stack has no limit, so only `slot_of` tells whose an address is.
+// The bases are irregular, so that data seldom looks like a pointer.
 pub(super) static LP_ARENAS: Regions = Regions::new(0x1357_9a00_0000, 43);
 /// The common heap, for what the model allocates outside handlers.
 pub(super) static COMMON: Regions = Regions::new(0x0f57_9a00_0000, 36);

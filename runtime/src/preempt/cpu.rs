@@ -225,6 +225,20 @@ impl Cpu {
         self.threshold.set(watch.threshold);
     }
 
+    /// Keeps the running handler from being preempted. Returns its watch.
+    #[cfg(feature = "rootsim")]
+    pub(super) fn withdraw_watch(&self) -> (*const AtomicU64, u64) {
+        (self.alarm.replace(&raw const SILENT), self.threshold.replace(0))
+    }
+
+    /// # Safety
+    /// It is the running handler's, from `withdraw_watch`.
+    #[cfg(feature = "rootsim")]
+    pub(super) unsafe fn restore_watch(&self, (alarm, threshold): (*const AtomicU64, u64)) {
+        self.alarm.set(alarm);
+        self.threshold.set(threshold);
+    }
+
     /// Whether something earlier than the running event is waiting.
     #[inline]
     pub fn is_due(&self) -> bool {

@@ -137,6 +137,8 @@ impl Fiber {
         let exit = cpu.exit.get();
         if exit != Exit::Returned {
             cpu.exit.set(Exit::Returned);
+            #[cfg(feature = "rootsim")]
+            super::exclusive::forget();
             self.paused = match exit {
                 Exit::FatalOverflow => end_for_handler(cpu.event(), &Fault::StackOverflow),
                 Exit::Overflowed | Exit::Trapped => self.stack.top(),

@@ -19,6 +19,8 @@ mod block_cache;
 pub(crate) mod calibration;
 mod coroutine;
 mod cpu;
+#[cfg(feature = "rootsim")]
+pub(crate) mod exclusive;
 mod fatal;
 mod fiber;
 mod heap;
@@ -50,4 +52,4 @@ pub(crate) use panics::{
 pub(crate) use thread_setup::foreign_calls;
 pub(crate) use thread_setup::{ThreadSetup, free_cached_blocks};
 #[cfg(feature = "rootsim")]
-pub(crate) use {overflow::catch_traps, trap::Trap};
+pub(crate) use {overflow::catch_traps, trap::LOADED_CODE, trap::Trap};

@@ -10,7 +10,7 @@ use tickwarp_asm::Interrupted;
 
 use super::cpu::{Cpu, Exit, INTERRUPT_ROOM};
 use super::stack::{GUARD_BYTES, Stack};
-use super::trap::{self, Trap};
+use super::trap::{self, LOADED_CODE, Trap};
 use crate::basics::error::Error;
 
 type Handler = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
@@ -75,7 +75,8 @@ extern "C" fn on_fault(signal: c_int, info: *mut libc::siginfo_t, context: *mut 
             Interrupted::new(context).land_on(cpu.scheduler.get());
         } else if is_from_cpu && is_foreign && !std::thread::panicking() && cpu.enter_platform(true) {
             let thread = Interrupted::new(context);
-            trap::LAST.set(Some(Trap { signal, address, instruction: thread.instruction() }));
+            let callers = callers(cpu, thread.stack_pointer());
+            trap::LAST.set(Some(Trap { signal, address, instruction: thread.instruction(), callers }));
             cpu.exit.set(Exit::Trapped);
             thread.land_on(cpu.scheduler.get());
         } else if !chain_signal(EARLIER[signal as usize].get(), signal, info, context) {
@@ -86,6 +87,17 @@ extern "C" fn on_fault(signal: c_int, info: *mut libc::siginfo_t, context: *mut 
             }
         }
     }
+}
+
+/// Scans the handler's stack, since unwinding a damaged one would trap again.
+fn callers(cpu: &Cpu, stack_pointer: usize) -> [usize; 8] {
+    let (stack, mut callers) = (cpu.gate.stack_low.load(Relaxed)..cpu.gate.stack_high.load(Relaxed), [0; 8]);
+    let places = (stack_pointer & !7..stack.end).step_by(8).filter(|_| stack.contains(&stack_pointer));
+    // SAFETY: the places are aligned, and lie in the handler's stack.
+    let words = places.map(|place| unsafe { ptr::with_exposed_provenance::<usize>(place).read_volatile() });
+    let found = words.filter(|word| LOADED_CODE.get().is_some_and(|code| code.contains(word)));
+    callers.iter_mut().zip(found).for_each(|(caller, word)| *caller = word);
+    callers
 }
 
 /// A stack for this thread's signal handlers, in place until dropped.

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::ffi::c_int;
+use std::ops::Range;
 use std::sync::OnceLock;
 
 use crate::basics::error::Fault;
@@ -13,7 +14,12 @@ pub(crate) struct Trap {
     /// The faulting address, if any.
     pub address: usize,
     pub instruction: usize,
+    /// The innermost addresses of loaded code on the stack, most of which are return addresses, and then zeros.
+    pub callers: [usize; 8],
 }
+
+/// The code segment of a model that was loaded as a library.
+pub(crate) static LOADED_CODE: OnceLock<Range<usize>> = OnceLock::new();
 
 /// Set by whoever loads foreign code.
 pub(super) static DESCRIBE: OnceLock<fn(Trap) -> String> = OnceLock::new();

@@ -3,13 +3,20 @@
 use super::cli_support::{fails, run};
 use super::{Built, answer, record};
 
-const FAULTS: [(&str, &str); 25] = [
+const FAULTS: [(&str, &str); 27] = [
     ("abort", "called abort()\n  printed: daring abort"),
     ("exit", "called exit(3)"),
     ("assert", "the assertion `!is(\"assert\")` failed, in dare()"),
     ("read", "the bad address 0x40, in dare()"),
     ("write", "the bad address 0x48, in dare()"),
-    ("strlen", "in a library function"),
+    (
+        "strlen",
+        if cfg!(target_arch = "x86_64") {
+            "in a library function, probably called by dare()"
+        } else {
+            "in a library function"
+        },
+    ),
     ("print", "in a library function"),
     // ARM64 divides by zero without a word.
     (
@@ -26,7 +33,9 @@ const FAULTS: [(&str, &str); 25] = [
     ("theirs", "memory of LP 0"),
     ("content", "the bad address 0x40"),
     ("past", "must be now or later"),
-    ("nobody", "LP 2, which does not exist"),
+    ("calendar", "the bad address 0x40"),
+    ("locked", "the bad address 0x40, in dare()"),
+    ("locked_abort", "called abort()"),
     ("error", "gave up at"),
     ("errx", "exit(4)\n  printed: daring errx\n  printed: xmodel: no token"),
     ("smash", "overran an array on its stack"),
@@ -38,7 +47,9 @@ const FAULTS: [(&str, &str); 25] = [
 #[test]
 fn a_fault_that_is_undone_vanishes() {
     let model = Built::of("-fstack-protector-strong hazards.c");
-    for hazard in FAULTS.map(|(hazard, _)| hazard).into_iter().chain(["loop", "stop", "pointer"]) {
+    for hazard in
+        FAULTS.map(|(hazard, _)| hazard).into_iter().chain(["loop", "stop", "pointer", "unreleased"])
+    {
         let line = format!("--lps 2 hazard {hazard} spared --max-memory 64MiB --json");
         let expected = record(&mut model.command(&format!("{line} --sequential")));
         assert_eq!(expected.1, "done with 0\n");
@@ -68,6 +79,16 @@ fn a_fault_that_commits_names_its_lp() {
             fails(&mut model.command(&format!("{line} at_once")), 1, &["LP 1 at time 0: ", cause]);
         }
     }
+}
+
+#[test]
+fn a_lock_cannot_outlast_its_event() {
+    let model = Built::of("hazards.c");
+    fails(
+        &mut model.command("--lps 2 hazard unreleased"),
+        1,
+        &["LP 1 at time 2: ", "returned with a lock held"],
+    );
 }
 
 #[test]

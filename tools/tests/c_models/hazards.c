@@ -3,6 +3,8 @@
 
 #include <assert.h>
 #include <err.h>
+#include <pthread.h>
+#include <time.h>
 #include <unistd.h>
 
 enum { SLOW = 1, SPARE, DARE };
@@ -16,6 +18,7 @@ struct state {
 static const char *hazard;
 static bool spares;
 static long *of_lp_0;
+static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 long tally;
 
 static long recurse(volatile long depth) { return depth < 0 ? 0 : recurse(depth + 1) * 3 + depth; }
@@ -55,7 +58,10 @@ __attribute__((noinline)) static void dare(struct state *state, simtime_t now) {
     if (is("theirs")) free(of_lp_0);
     if (is("content")) ScheduleNewEvent(0, now, SPARE, state->nowhere, 100000);
     if (is("past")) ScheduleNewEvent(0, now - 1, SPARE, NULL, 0);
-    if (is("nobody")) ScheduleNewEvent(2, now, SPARE, NULL, 0);
+    if (is("calendar")) localtime_r(&(time_t){0}, (struct tm *)state->nowhere);
+    if (is("locked") || is("locked_abort") || is("unreleased")) pthread_mutex_lock(&mutex);
+    if (is("locked")) *(volatile char *)state->nowhere = 1;
+    if (is("locked_abort")) abort();
     if (is("error")) rootsim_error(true, "gave up at %g\n", now);
     if (is("descriptor")) state->sum = write(7, "x", 1);
     if (is("errx")) putchar_unlocked('x'), errx(4, "no %s", "token");
@@ -90,6 +96,8 @@ void ProcessEvent(unsigned me, simtime_t now, int type, void *content, unsigned 
     case DARE:
         if (!state->is_spared) dare(state, now);
         if (now < 3) ScheduleNewEvent(me, 3, SPARE, NULL, 0);
+        /* These would wait for a lock that an undone event had kept. */
+        if (spares) localtime_r(&(time_t){0}, &(struct tm){0}), pthread_mutex_lock(&mutex), pthread_mutex_unlock(&mutex);
         printf("done with %ld\n", state->sum);
     }
 }

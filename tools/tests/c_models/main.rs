@@ -5,6 +5,8 @@ mod building;
 #[path = "../cli_support/mod.rs"]
 mod cli_support;
 mod faults;
+mod habits;
+mod libraries;
 mod streams;
 
 use std::path::{Path, PathBuf};

@@ -50,7 +50,7 @@ fn series(folder: &Folder) {
     assert!(run(&mut folder.gossip("--silent --sample-every 7")).err.contains("only with --tables"));
     fails(&mut folder.gossip("--sample-every 0"), 2, &["--sample-every", "above 0"]);
     fails(
-        &mut folder.gossip("--sample-every 1e-9 --tables out"),
+        &mut folder.gossip("--sample-every 1e-9 --tables fresh"),
         2,
         &["--sample-every", "over 100000 intervals"],
     );
@@ -80,6 +80,14 @@ fn branches(folder: &Folder) {
 
     json(&mut folder.gossip("--from warm --seed 6 --gap 2 --end 20 --save branch"));
     assert_eq!(answer(&json(&mut folder.gossip("--resume branch --end 30"))), answer(runs[5]));
+    let warnings =
+        |flags: &str| run(&mut folder.gossip(&format!("--from warm --end 12 --quiet {flags}"))).err;
+    assert_eq!(warnings("--sweep gap=1,2 --label other"), "");
+    assert!(
+        warnings("--gap 2 --sweep twist=none,head-start")
+            .starts_with("warning: --twist changes what `init` builds")
+    );
+    assert!(warnings("--sweep twist=none,stop").starts_with("warning: the model stopped 1 of the 2 runs"));
     fails(&mut folder.gossip("--from warm"), 2, &["end", "later than the saved run's time, 10"]);
     fails(&mut folder.gossip("--from warm --end 30 --nodes 8"), 2, &["--from", "9 LPs, not 8"]);
     fails(&mut folder.gossip("--from study --end 30"), 2, &["--from", "holds a study"]);
@@ -104,7 +112,7 @@ fn precision(folder: &Folder) {
     assert!(capped.code == Some(0) && capped.err.contains("lacks its precision after 13"), "{capped:?}");
     let unknown = run(&mut folder.gossip("--silent --precision delay.maen=1%"));
     assert!(
-        unknown.code == Some(2)
+        unknown.code == Some(1)
             && unknown.err.contains("did you mean `delay.mean`")
             && unknown.out.contains("10, from seed")
     );

@@ -50,7 +50,7 @@ impl Model for Gossip {
 
     fn init(&self, cx: &mut Context<Self>) -> Self::State {
         cx.send(cx.lp(), 1.0, Some(0));
-        (0, Vec::new())
+        (u64::from(self.twist == "head-start"), Vec::new())
     }
 
     fn handle(&self, (hash, ballast): &mut Self::State, event: &Option<i8>, cx: &mut Context<Self>) {
@@ -72,6 +72,7 @@ impl Model for Gossip {
             _ if cx.now() < 5.0 || cx.lp() + 1 < self.nodes => {}
             "panic" => panic!("gossip hurts"),
             "first-seed-panics" => assert!(self.friends.iter().sum::<usize>() % 2 == PARITY, "gossip hurts"),
+            "stop" => cx.stop(),
             "columns" => cx.row("tokens", json!({ "other": 1 })),
             "tallies" => (0..50).for_each(|start| cx.tally(&LETTERS[start..], delay)),
             "groups" => {

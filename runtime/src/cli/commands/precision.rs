@@ -66,9 +66,10 @@ pub(super) fn report_misses(
     let Some(Precision { figure, .. }) = unseen.first().filter(|_| !figures.is_empty()) else {
         return Ok(());
     };
-    let near = nearest(figure, figures.iter().map(String::as_str));
+    let mean = figures.get(&format!("{figure}.mean")).map(String::as_str);
+    let near = mean.or_else(|| nearest(figure, figures.iter().map(String::as_str)));
     let hint = near.map_or("runs.csv and --json list them".into(), |near| format!("did you mean `{near}`?"));
-    Err(Error::setting("precision", format!("there is no figure `{figure}`; {hint}")))
+    Err(Error::Unavailable(format!("--precision: there is no figure `{figure}`; {hint}")))
 }
 
 #[cfg(test)]

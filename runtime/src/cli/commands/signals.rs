@@ -59,6 +59,11 @@ fn on_signal(signal: Signal, flag: &AtomicBool) {
     }
 }
 
+#[cfg(feature = "rootsim")]
+pub(crate) fn is_end_demanded() -> bool {
+    FIRST_DEMAND.get().is_some()
+}
+
 /// If a signal has come, makes the process die by it once `main` has returned.
 pub(crate) fn pass_on_at_exit() {
     extern "C" fn die() {

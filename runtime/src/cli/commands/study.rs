@@ -101,7 +101,8 @@ impl<'a> Study<'a> {
         let file = later.save.as_deref().or(later.resume.as_deref());
         let memo = file.map(|file| (resumed::memo(arguments, &model, &config, file, is_several), file));
         let identity = Identity { model: kind.name.into(), parameters: String::new() };
-        let (from, origin_checksum) = (later.from.clone(), arguments.origin_checksum);
+        let (from, origin_checksum) =
+            (later.from.clone(), arguments.origin.as_ref().and_then(|origin| origin.checksum));
         let mut storage_options =
             StorageOptions { identity, from, origin_checksum, ..StorageOptions::default() };
         let mut saved_flags = None;

@@ -1,17 +1,25 @@
 //! Warnings of flags that cannot do what their user expects, and of figures that may mislead.
 
+use std::ffi::OsStr;
+
 use serde_json::Value;
 
 use super::study::Study;
-use crate::basics::settings::{Executor, Preempt};
+use crate::basics::settings::{Executor, Preempt, Settings};
 use crate::cli::options::arguments::nearest;
+use crate::cli::options::config::plain;
+use crate::cli::options::effective;
+use crate::cli::options::spelling::find_flag;
 use crate::cli::output::columns::Columns;
 use crate::cli::output::points::Points;
 use crate::cli::output::record::Finished;
 use crate::cli::output::replications::flat;
+use crate::cli::program::RunTask;
+use crate::engine::observer::Observer;
 use crate::machine::files::warn;
 use crate::model::statistics::RoundedDelays;
 use crate::preempt::calibration::Calibration;
+use crate::preempt::catch_silently;
 
 /// A continuous distribution draws a delay too short for the clock now and then, which does no harm.
 const NOTABLE_ROUNDED_SHARE: f64 = 1e-4;
@@ -29,6 +37,11 @@ pub(super) fn before_running(study: &Study) {
     if lacks_tables && study.only_tables.is_some() {
         warn(format_args!("--only-tables does nothing without --tables"));
     }
+    for flag in flags_that_init_reads(study) {
+        warn(format_args!(
+            "--{flag} changes what `init` builds, but a branch keeps the saved states; have an event or a global step apply it"
+        ));
+    }
     let mode = match study.settings.preempt {
         Preempt::Tick => "tick",
         Preempt::Doorbell => "doorbell",
@@ -41,6 +54,53 @@ pub(super) fn before_running(study: &Study) {
             "--preempt {mode} acts as poll, since the model does not declare Preemptible::anywhere"
         ));
     }
+}
+
+/// Of the model's flags that a branch changes, those whose first new value gives other initial states.
+fn flags_that_init_reads(study: &Study) -> Vec<String> {
+    let (arguments, model) = (study.arguments, study.kind.command());
+    let Some(origin) = arguments.origin.as_ref().filter(|_| study.settings.membership.is_none()) else {
+        return Vec::new();
+    };
+    let mut changes = Vec::new();
+    for (key, saved) in origin.table.iter().filter(|(_, saved)| !saved.is_array() && !saved.is_null()) {
+        let Some(flag) = find_flag(&model, key) else { continue };
+        let swept = arguments
+            .axes
+            .iter()
+            .filter(|axis| axis.key == *key)
+            .flat_map(|axis| axis.values.iter().map(OsStr::new));
+        let typed = arguments.matches.get_raw(flag.get_id().as_str()).into_iter().flatten();
+        let new = swept
+            .chain(typed)
+            .filter_map(OsStr::to_str)
+            .find(|value| effective::typed(flag, value.as_ref()) != *saved && *value != plain(saved));
+        changes.extend(new.map(|new| (key, plain(saved), new)));
+    }
+    let initial = |changed: Option<&String>| {
+        let values = changes
+            .iter()
+            .map(|(key, saved, new)| (key.as_str(), if Some(*key) == changed { *new } else { saved }));
+        let matches = arguments.overridden(&Vec::from_iter(values)).ok()?;
+        let built = catch_silently(|| {
+            (study.kind.build)(&matches, study.flags.run.end, origin.set_up_seed.unwrap_or(0))
+        })
+        .ok()?
+        .ok()?;
+        let Settings { stack_size, max_memory, .. } = study.settings;
+        let settings = Settings {
+            until: f64::MIN_POSITIVE,
+            executor: Executor::Sequential,
+            stack_size,
+            max_memory,
+            ..Settings::default()
+        };
+        Some(built.model.execute(RunTask::new(settings, Observer::default())).ok()?.digest)
+    };
+    let before = changes.first().and_then(|_| initial(None));
+    let differs =
+        |key: &&String| before.is_some() && initial(Some(key)).is_some_and(|after| Some(after) != before);
+    changes.iter().map(|(key, ..)| *key).filter(differs).cloned().collect()
 }
 
 pub(super) fn after_running(study: &Study, run: &Finished) {
@@ -113,6 +173,13 @@ pub(super) fn of_points(study: &Study, points: &Points) {
         (Some(text), true) => warn(format_args!("in {} of the runs, {text}", 1 + warnings.count())),
         (Some(text), false) => warn(format_args!("{text}")),
         (None, _) => {}
+    }
+    let is_stopped = |&run: &u64| Value::from(points.runs.get(run).answer())["end_reason"] == "stopped";
+    let (stopped, all) = (points.runs.numbers().filter(is_stopped).count(), points.runs.numbers().count());
+    if (1..all).contains(&stopped) {
+        warn(format_args!(
+            "the model stopped {stopped} of the {all} runs, so their figures cover shorter spans; runs.csv has each run's time"
+        ));
     }
     let is_mixed = |runs: &[u64]| {
         let answers = runs.iter().map(|&run| points.runs.get(run).answer());

@@ -32,8 +32,8 @@ pub(crate) struct Arguments {
     pub saved: Option<SavedFlags>,
     /// That of the single run which is resumed or branched from.
     pub set_up_seed: Option<u64>,
-    /// Of the run that `--from` names.
-    pub origin_checksum: Option<u32>,
+    /// The run that `--from` names.
+    pub origin: Option<SavedFlags>,
     entries: Vec<ConfigEntry>,
     typed: ArgMatches,
 }
@@ -74,12 +74,12 @@ impl Arguments {
             lay_under(&mut words, &file, saved.insert(SavedFlags::read(&file, model)?).given.clone())?;
         }
         let mut set_up_seed = saved.as_ref().and_then(|saved| saved.set_up_seed);
-        let mut origin_checksum = None;
+        let mut origin = None;
         if let Some(file) = later::given::<PathBuf>(&read(&words)?, later::FROM) {
-            let origin = SavedFlags::read(&file, model).map_err(for_branch)?;
+            let origin = origin.insert(SavedFlags::read(&file, model).map_err(for_branch)?);
             require(!origin.is_study, "from", &format!("{} holds a study, not one run", file.display()))?;
-            (set_up_seed, origin_checksum) = (origin.set_up_seed, origin.checksum);
-            lay_under(&mut words, &file, origin.given)?;
+            set_up_seed = origin.set_up_seed;
+            lay_under(&mut words, &file, origin.given.clone())?;
         }
         let (typed_matches, so_far) = (read(&typed)?, read(&words)?);
         let mut axes = later::all_given::<SweepAxis>(&so_far, later::SWEEP);
@@ -122,7 +122,7 @@ impl Arguments {
                     axes,
                     saved,
                     set_up_seed,
-                    origin_checksum,
+                    origin,
                     entries,
                     typed: typed_matches,
                 })

@@ -23,7 +23,7 @@ pub(crate) struct SavedFlags {
     pub set_up_seed: Option<u64>,
     /// Of a single run's file.
     pub checksum: Option<u32>,
-    pub(super) table: Table,
+    pub table: Table,
     /// The part of the table that stands in for flags. A study leaves out defaults, which may differ between its runs.
     pub given: Table,
     pub(super) inputs: Inputs,

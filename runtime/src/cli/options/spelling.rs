@@ -7,6 +7,9 @@ use std::path::PathBuf;
 use clap::{Arg, ArgAction, Command};
 use serde_json::Value;
 
+/// The id of a flag whose words are names and values in turn, as a C model's parameters are.
+pub(crate) const PAIRED_WORDS: &str = "paired words";
+
 pub(crate) fn find_flag<'a>(command: &'a Command, key: &str) -> Option<&'a Arg> {
     command.get_arguments().find(|flag| flag.get_long() == Some(key))
 }
@@ -34,6 +37,9 @@ pub(crate) fn words(flag: &Arg, value: &Value) -> Result<Vec<OsString>, String> 
     }
     let texts: Vec<String> = match value {
         Value::Array(items) if is_list(flag) => items.iter().map(text).collect(),
+        Value::Object(table) if flag.get_id() == PAIRED_WORDS => {
+            table.iter().flat_map(|(entry, value)| [Ok(entry.clone()), text(value)]).collect()
+        }
         Value::Object(table) if is_list(flag) => {
             table.iter().map(|(entry, value)| Ok(format!("{entry}={}", list_text(value)?))).collect()
         }

@@ -9,6 +9,7 @@ use rand::RngCore;
 use serde::{Deserialize, Serialize};
 
 use super::content::Content;
+use super::file_uses::FileUses;
 use super::spool;
 use crate::basics::error::{Error, Fault};
 use crate::basics::event::Header;
@@ -18,7 +19,9 @@ use crate::basics::sync::lock;
 use crate::cli::program::{NoFlags, Program, clip};
 use crate::engine::memory::Memory;
 use crate::engine::plan::memory_limit;
-use crate::foreign::{CallArguments, Handlers, LpMemory, Services, ShortContent, StreamOp};
+use crate::foreign::{
+    CFile, CallArguments, Handlers, LpMemory, Services, ShortContent, StreamOp, rewind_inputs,
+};
 use crate::model::outcome::Output;
 use crate::model::{Context, Cursor, Extras, Model, Preemptible, Rules};
 use crate::preempt::{Fiber, ThreadSetup};
@@ -91,6 +94,16 @@ struct InitEffects {
     records: Box<[String]>,
 }
 
+impl InitEffects {
+    /// With the allocator's overhead for each of its three blocks, and the part of the arena that every LP has.
+    fn bytes(&self) -> usize {
+        const OVERHEAD_BYTES: usize = 3 * 16 + 128;
+        let sends = self.sends.iter().map(|send| size_of_val(send) + send.2.bytes().len());
+        let records = self.records.iter().map(|record| size_of_val(record) + record.len());
+        size_of::<Self>() + OVERHEAD_BYTES + self.state.heap.bytes() + sends.chain(records).sum::<usize>()
+    }
+}
+
 pub(super) struct CModel {
     handlers: Handlers,
     interface: Interface,
@@ -98,6 +111,18 @@ pub(super) struct CModel {
     rules: Rules,
     init_effects: Vec<InitEffects>,
     is_stopped_at_once: bool,
+    /// What first calls have done to files, and under `check` events too. The spool follows a run's events.
+    file_uses: Mutex<FileUses>,
+    stage: CallStage,
+    /// The memory that the first calls' effects keep for the whole run.
+    pub kept_bytes: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum CallStage {
+    FirstCalls,
+    Events,
+    LastCalls,
 }
 
 struct EngineServices<'a> {
@@ -133,8 +158,13 @@ impl Services for EngineServices<'_> {
         (self.cx.lp() as u64) << 28 | u64::from(self.metadata.streams)
     }
 
-    fn stream(&mut self, stream: u64, op: StreamOp, bytes: &[u8]) {
-        self.cx.emit(spool::pack(stream, op, bytes));
+    fn stream(&mut self, stream: u64, op: StreamOp, bytes: &[u8]) -> bool {
+        let is_for_a_file = stream > spool::STANDARD_ERROR || (stream == 0 && op != StreamOp::Write);
+        let done = if is_for_a_file { self.use_file(stream, op, bytes) } else { Ok(None) };
+        done.map_err(|cause| self.fail(Fault::Foreign(cause))).unwrap_or(Some(true)).unwrap_or_else(|| {
+            self.cx.emit(spool::pack(stream, op, bytes));
+            true
+        })
     }
 
     /// Adds the handler's last printed lines to the fault, since they usually say why it aborted.
@@ -151,6 +181,38 @@ impl Services for EngineServices<'_> {
 }
 
 impl EngineServices<'_> {
+    /// Returns `None` if `op` has to wait for its commit, and otherwise whether it is done.
+    fn use_file(&mut self, stream: u64, op: StreamOp, bytes: &[u8]) -> Result<Option<bool>, String> {
+        let (stage, is_on_path) = (self.model.stage, stream == 0);
+        if stage == CallStage::LastCalls {
+            // The run is over, so nothing waits.
+            if is_on_path {
+                CFile::flush_all();
+                return Ok(Some(false));
+            }
+            return spool::apply_to_file(stream, op, bytes)
+                .map(|()| Some(true))
+                .map_err(|cause| cause.to_string());
+        } else if stage == CallStage::Events && self.model.on_pointer != OnPointer::Fail {
+            return Ok(None);
+        }
+        let (is_event, mut uses) = (stage == CallStage::Events, lock(&self.model.file_uses));
+        let is_immediate = !is_event && is_on_path && !uses.is_pending(bytes);
+        if is_immediate && matches!(op, StreamOp::Remove | StreamOp::Rename) {
+            return Ok(Some(false));
+        }
+        let warning = uses.note((stream, op, bytes), is_event)?;
+        drop(uses);
+        match warning {
+            Some(cause) if is_event => return Err(cause),
+            Some(cause) => {
+                _ = self.stream(spool::WARNINGS, StreamOp::Write, format!("warning: {cause}\n").as_bytes())
+            }
+            None => {}
+        }
+        Ok((is_immediate || op == StreamOp::Command).then_some(false))
+    }
+
     /// ROOT-Sim/core runs the higher type first.
     #[inline]
     fn priority(&self, kind: u32) -> i8 {
@@ -191,8 +253,17 @@ impl CModel {
         let rule = format!("{lps} LPs need at least {needed} MiB, and max-memory is {limit} MiB");
         require(needed <= limit, "lps", &rule)?;
         let init_effects = Vec::with_capacity(lps as usize);
-        let mut model =
-            Self { handlers, interface, on_pointer, rules, init_effects, is_stopped_at_once: false };
+        let mut model = Self {
+            handlers,
+            interface,
+            on_pointer,
+            rules,
+            init_effects,
+            is_stopped_at_once: false,
+            file_uses: Mutex::default(),
+            stage: CallStage::FirstCalls,
+            kept_bytes: 0,
+        };
         let kind = if interface == Interface::Core3 { LP_INIT } else { INIT };
         let memory = Memory::new(rules.memory_limit, 0, 1);
         let (mut caller, mut awaited) = (Caller::new(rules, settings)?, 0);
@@ -220,6 +291,8 @@ impl CModel {
         }
         model.init_effects[0].state.metadata.awaited = awaited;
         model.is_stopped_at_once |= awaited == 0;
+        model.stage = CallStage::Events;
+        model.kept_bytes = model.init_effects.iter().map(InitEffects::bytes).sum::<usize>() as u64;
         Ok(model)
     }
 
@@ -231,7 +304,28 @@ impl CModel {
     /// Makes each final state resident, since globals may point into it.
     pub fn make_resident(&self, states: &mut [CState]) {
         self.init_effects.iter().for_each(|effects| *lock(&effects.resident) = None);
+        rewind_inputs();
         states.iter_mut().for_each(|state| state.heap.make_resident());
+    }
+
+    fn for_stage(&self, stage: CallStage, handlers: Handlers) -> Self {
+        Self { stage, handlers, init_effects: Vec::new(), file_uses: Mutex::default(), ..*self }
+    }
+
+    /// How many LPs would now withdraw their votes, if votes have ended a run of the interface of 2016.
+    pub fn withdrawn_votes(&self, states: &mut [CState], settings: &Settings) -> Result<usize, Error> {
+        if self.interface != Interface::Of2016 || !states.iter().all(|state| state.metadata.is_ready) {
+            return Ok(0);
+        }
+        let polling = self.for_stage(CallStage::Events, self.handlers.only_polling());
+        let (mut caller, mut count) = (Caller::new(self.rules, settings)?, 0);
+        for (lp, state) in states.iter_mut().enumerate() {
+            state.metadata.is_ready = false;
+            let has_answered = caller.call(&polling, lp as u32, state, INIT, &[]).is_ok();
+            caller.cx.forget_effects();
+            count += usize::from(has_answered && !state.metadata.is_ready);
+        }
+        Ok(count)
     }
 
     /// Makes each LP's last call, if the interface has one.
@@ -242,9 +336,10 @@ impl CModel {
         mut emit: impl FnMut(&Output) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let mut caller = Caller::new(self.rules, &Settings { seed: !settings.seed, ..settings.clone() })?;
+        let last = self.for_stage(CallStage::LastCalls, self.handlers);
         for (lp, state) in states.iter_mut().enumerate().filter(|_| self.interface == Interface::Core3) {
             state.metadata.is_ready = true;
-            let extras = caller.call(self, lp as u32, state, LP_FINI, &[]).map_err(|error| match error {
+            let extras = caller.call(&last, lp as u32, state, LP_FINI, &[]).map_err(|error| match error {
                 Error::Model { fault, .. } => Error::System(format!("LP {lp} in LP_FINI: {fault}")),
                 other => other,
             })?;

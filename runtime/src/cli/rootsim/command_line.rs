@@ -7,10 +7,11 @@ use std::process::ExitCode;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, OnceLock};
 
-use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+use clap::{ArgMatches, Command};
 
 use super::adapter::{CModel, Interface};
 use super::compiler::NO_ENTRY;
+use super::parameters::{self, COMMANDS};
 use super::run::{CRun, LoadedModel};
 use super::spool;
 use crate::basics::error::Error;
@@ -22,14 +23,11 @@ use crate::cli::commands::runnable::{Built, ModelKind};
 use crate::cli::failure::Failure;
 use crate::cli::options::flags::Flags;
 use crate::cli::options::later;
-use crate::cli::options::spelling::{find_flag, is_switch};
 use crate::cli::program::show_whole;
 use crate::foreign::{FIRST_OWN_STREAM, Handlers, Library, RunRequest, Runner, StreamOp};
 
 /// Where a model with a `main` of its own gets the engine's flags.
 const FLAGS_VARIABLE: &str = "TICKWARP_FLAGS";
-
-const COMMANDS: [&str; 5] = ["run", "check", "calibrate", "doctor", "help"];
 
 /// Any of these flags chooses the executor, and so overrides what the model asks for.
 const EXECUTOR_FLAGS: [&str; 7] =
@@ -58,53 +56,17 @@ pub(super) fn start(model: Vec<u8>, words: &[OsString]) -> Result<ExitCode, Erro
         library: OnceLock::new(),
         current: Mutex::new(None),
     });
-    let library = Library::open(model, command_line)?;
+    let seeds = command_line.flags.iter().flat_map(|flags| parameters::values_of(flags, "seed"));
+    let library = Library::open(model, seeds.flat_map(str::parse).last().unwrap_or(0), command_line)?;
     command_line.library.get_or_init(|| library);
     if let Some(code) = library.run_main(words) {
         return Ok(ExitCode::from(code as u8));
     }
     let handlers = library.named_handlers().ok_or_else(|| Error::Unavailable(NO_ENTRY.into()))?;
-    let words =
-        flag_parameters(&model_command(&command_line.kind(Interface::Of2016), Verb::Run), &words[1..]);
+    let command = model_command(&command_line.kind(Interface::Of2016), Verb::Run);
+    let words = parameters::flag_parameters(&command, &words[1..]);
+    parameters::find_swept(&command, &words, command_line.name);
     Ok(command_line.run_words(handlers, None, words).0)
-}
-
-/// Spells each word that belongs to no flag, and all after `--`, as a `--parameter`.
-fn flag_parameters(command: &Command, typed: &[OsString]) -> Vec<OsString> {
-    let verb = typed.first().filter(|word| COMMANDS.iter().any(|command| word == command));
-    if verb.is_some_and(|verb| Verb::ALL.iter().all(|known| verb != known.name())) {
-        return typed.to_vec();
-    }
-    let mut words: Vec<OsString> = verb.into_iter().cloned().collect();
-    let mut typed = typed[words.len()..].iter();
-    let as_parameter =
-        |word: &OsString| ["--parameter=".as_ref(), word.as_os_str()].into_iter().collect::<OsString>();
-    while let Some(word) = typed.next() {
-        match word.to_str().unwrap_or_default() {
-            "--" => words.extend(typed.by_ref().map(as_parameter)),
-            text if text.len() > 1 && text.starts_with('-') && text.parse::<f64>().is_err() => {
-                let flag = text.strip_prefix("--").and_then(|key| find_flag(command, key));
-                let takes_value = flag.is_some_and(|flag| !is_switch(flag));
-                words.extend([word].into_iter().chain(takes_value.then(|| typed.next()).flatten()).cloned());
-            }
-            _ => words.push(as_parameter(word)),
-        }
-    }
-    words
-}
-
-fn add_flags_of_2016(command: Command) -> Command {
-    let about =
-        "A C model on tickwarp. Words that belong to no flag are its parameters, as in: --lps 64 ta 0.4";
-    let lps = Arg::new("lps").long("lps").value_name("N").help("The number of LPs");
-    let parameter = Arg::new("parameter")
-        .long("parameter")
-        .value_name("WORD")
-        .action(ArgAction::Append)
-        .allow_hyphen_values(true)
-        .value_parser(value_parser!(OsString))
-        .help("One such word; this is their key in a config file");
-    command.about(about).arg(lps.required(true).value_parser(value_parser!(u64))).arg(parameter)
 }
 
 fn build(matches: &ArgMatches, end: Option<f64>, _: u64) -> Result<Built, Failure> {
@@ -115,18 +77,17 @@ fn build(matches: &ArgMatches, end: Option<f64>, _: u64) -> Result<Built, Failur
     let lps = request
         .map_or_else(|| matches.get_one::<u64>("lps").copied().unwrap_or_default(), |request| request.lps);
     require((1..u32::MAX.into()).contains(&lps), "lps", "a model must have from 1 to 4294967294 LPs")?;
-    let parameters =
-        matches.try_get_many::<OsString>("parameter").ok().flatten().into_iter().flatten().cloned().collect();
+    let (parameters, swept_words) = parameters::words_for_model(matches);
     let is_one_of_several = flags.replications().is_some() || later::is_given(matches, later::SWEEP);
     let end = end.or(request.map(|request| request.end).filter(|&end| end != 0.0)).unwrap_or(f64::INFINITY);
-    let model = Arc::new(CRun { loaded, lps: lps as u32, parameters, is_one_of_several });
+    let model = Arc::new(CRun { loaded, lps: lps as u32, parameters, swept_words, is_one_of_several });
     Ok(Built { model, end, is_seeded: false, bytes: 0 })
 }
 
 impl CommandLine {
     fn kind(&self, interface: Interface) -> ModelKind {
         let add_flags = match interface {
-            Interface::Of2016 => add_flags_of_2016,
+            Interface::Of2016 => parameters::add_flags_of_2016,
             Interface::Core3 => |command: Command| {
                 command.about("A C model on tickwarp. These flags go in the variable TICKWARP_FLAGS")
             },

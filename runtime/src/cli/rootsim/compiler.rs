@@ -6,47 +6,78 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Output, Stdio};
 
-use elf::ElfBytes;
-use elf::endian::AnyEndian;
-
+use super::imports::{self, IS_FOR_ROOTSIM_2, names};
 use super::package;
 use crate::basics::error::Error;
 use crate::cli::failure::{Failure, print_line};
 use crate::foreign::LIBRARY_BASE;
-use crate::machine::files::resolve;
+use crate::machine::files::{resolve, warn};
 
 const USAGE: &str = "Build a C model that was written for ROOT-Sim/core 3, or for the ROOT-Sim of 2016
 
 Usage: tickwarp cc [COMPILER FLAGS] FILES -o PROGRAM
 
 It runs the C compiler, `cc` or $TICKWARP_CC, with its own <ROOT-Sim.h> and -O2.
+It serves <ROOT-Sim/random.h> and <ROOT-Sim/topology.h> too, so link no library of ROOT-Sim's.
 It takes -c too, so it can be the compiler of make or CMake.
 
 A model with no main is run as    PROGRAM --lps N [FLAGS] [NAME VALUE]...
 One with a main is run as         TICKWARP_FLAGS='FLAGS' PROGRAM";
 
-const HEADER: &str = include_str!("c/ROOT-Sim.h");
-const BRIDGE: &str = include_str!("c/bridge.h");
-const SOURCES: [&str; 7] = [
-    include_str!("c/core.c"),
-    include_str!("c/parameters.c"),
-    include_str!("c/random.c"),
-    include_str!("c/topology.c"),
-    include_str!("c/allocation.c"),
-    include_str!("c/exit.c"),
-    include_str!("c/stdio.c"),
+macro_rules! files {
+    ($($name:literal),*) => { &[$(($name, include_str!(concat!("c/", $name)))),*] };
+}
+type SourceFiles = &'static [(&'static str, &'static str)];
+
+/// What a model includes.
+const HEADERS: SourceFiles = files!["ROOT-Sim.h", "ROOT-Sim/random.h", "ROOT-Sim/topology.h"];
+const OWN_HEADERS: SourceFiles = files!["bridge.h", "distributions.h"];
+
+/// Each of these two is compiled as one unit. The libraries are linked before the model, so that the linker takes nothing
+/// from ROOT-Sim's own, and the bridge after it, so that the model's own functions win.
+const LIBRARIES: SourceFiles = files!["random_library.c", "topology_library.c"];
+const BRIDGE: SourceFiles = files![
+    "core.c",
+    "parameters.c",
+    "random.c",
+    "topology.c",
+    "allocation.c",
+    "exit.c",
+    "stdio.c",
+    "reading.c",
+    "paths.c",
+    "scratch_streams.c",
+    "locks.c",
+    "hidden_state.c",
+    "warnings.c"
 ];
 
-/// The user's flags come after these, and win. Models of 2016 define variables in headers.
-const DEFAULTS: [&str; 4] =
-    ["-O2", "-fcommon", "-fno-semantic-interposition", "-Wno-error=incompatible-pointer-types"];
+/// The user's flags come after these, and win. Models of 2016 define variables in headers, and do what
+/// GCC 14 has made errors.
+const DEFAULTS: [&str; 7] = [
+    "-O2",
+    "-fcommon",
+    "-fno-semantic-interposition",
+    "-Wno-error=incompatible-pointer-types",
+    "-Wno-error=int-conversion",
+    "-Wno-error=implicit-int",
+    "-Wno-error=implicit-function-declaration",
+];
+
+/// A try that fails is made again with this flag if its errors have one of these words. The first is for a model that has its
+/// own use for names of ROOT-Sim/core 3.1, and the second for one that C23, the default of GCC 15, refuses.
+const REMEDIES: [(&str, &[&str]); 2] = [
+    ("-DTICKWARP_ROOTSIM_3_0", &["SERIAL", "TIME_WARP", "synchronization_algorithm"]),
+    ("-std=gnu17", &["C23", "c23", "too many arguments to function", "conflicting types"]),
+];
 
 /// Rejects ROOT-Sim's 2016 header, which declares this function, and others as pointers that would crash.
 const REFUSE_THEIR_HEADER: &str = "-D__trace_input_queue(...)=tickwarp_unused(void); \
     _Static_assert(0, \"this is ROOT-Sim's own header; remove it, so that tickwarp's is used\")";
 
 /// Left out where the compiler lacks them. Without the first, unset bytes of a message would differ between runs.
-const IF_KNOWN: [&str; 2] = ["-ftrivial-auto-var-init=zero", "-fstack-clash-protection"];
+const IF_KNOWN: [&str; 3] =
+    ["-ftrivial-auto-var-init=zero", "-fstack-clash-protection", "-Wno-error=return-mismatch"];
 
 /// A handler is left by unwinding. The C library's own checks would end the process, and its inline functions would
 /// write straight to a stream.
@@ -86,7 +117,7 @@ pub(super) fn run(words: &[OsString]) -> Result<ExitCode, Failure> {
         rest.iter().filter(|word| *word == "-" || !word.as_bytes().starts_with(b"-")).collect();
     let stops_early = has(&["-c", "-S", "-E", "-M", "-MM", "-fsyntax-only", "-r"]).is_some();
     let built = if inputs.is_empty() || stops_early {
-        show(&compiler.compile(words)?)
+        show(&compiler.compile(words)?)?
     } else if inputs.iter().any(|input| resolve(Path::new(input)) == resolve(&program)) {
         return Err(Failure::Usage(format!("{} is both an input and the output", program.display())));
     } else if let Some(model) = compiler.link(&rest)? {
@@ -115,34 +146,37 @@ fn split_output(words: &[OsString]) -> (PathBuf, Vec<OsString>) {
 }
 
 /// Passes on what the compiler said, and tells whether it succeeded.
-fn show(output: &Output) -> bool {
+fn show(output: &Output) -> Result<bool, Error> {
+    if !output.status.success() && imports::blames_rootsim_2(&String::from_utf8_lossy(&output.stderr)) {
+        return Err(Error::Unavailable(IS_FOR_ROOTSIM_2.into()));
+    }
     let _ = io::stderr().write_all(&output.stderr);
-    output.status.success()
+    Ok(output.status.success())
 }
 
-/// The names that an object file defines, or else those that it leaves to others.
-fn names(object: &[u8], defined: bool) -> Vec<&str> {
-    let file = ElfBytes::<AnyEndian>::minimal_parse(object).ok();
-    let Some((table, names)) = file.and_then(|file| file.symbol_table().ok()?) else { return Vec::new() };
-    let wanted = table.iter().filter(|symbol| {
-        if defined { symbol.st_size > 0 && !symbol.is_undefined() } else { symbol.is_undefined() }
-    });
-    wanted.filter_map(|symbol| names.get(symbol.st_name as usize).ok()?.split('@').next()).collect()
+/// Writes those that are not there yet, each at once, since other commands may be reading them.
+fn write_files(folder: &Path, files: SourceFiles) -> io::Result<()> {
+    for (path, text) in files.iter().map(|(name, text)| (folder.join(name), text.as_bytes())) {
+        if std::fs::read(&path).ok().as_deref() != Some(text) {
+            std::fs::create_dir_all(path.parent().unwrap_or(folder))?;
+            let mut file = tempfile::NamedTempFile::new_in(folder)?;
+            file.write_all(text)?;
+            file.persist(path)?;
+        }
+    }
+    Ok(())
 }
 
-/// Dependency files name the header, so it has to outlast the command.
+/// Dependency files name the headers, so they have to outlast the command.
 fn lasting_header_folder() -> Option<PathBuf> {
     let set = |name: &str| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
     let cache = set("XDG_CACHE_HOME").or_else(|| Some(set("HOME")?.join(".cache")))?;
-    let folder = cache.join(format!("tickwarp/include-{:08x}", crc32fast::hash(HEADER.as_bytes())));
-    let header = folder.join("ROOT-Sim.h");
-    if std::fs::read(&header).ok().as_deref() != Some(HEADER.as_bytes()) {
-        let mut file =
-            std::fs::create_dir_all(&folder).and_then(|()| tempfile::NamedTempFile::new_in(&folder)).ok()?;
-        file.write_all(HEADER.as_bytes()).ok()?;
-        file.persist(header).ok()?;
-    }
-    Some(folder)
+    let folder = cache.join(format!("tickwarp/include-{:08x}", crc32fast::hash(joined(HEADERS).as_bytes())));
+    write_files(&folder, HEADERS).ok().map(|()| folder)
+}
+
+fn joined(files: SourceFiles) -> String {
+    files.iter().map(|(_, text)| *text).collect()
 }
 
 fn scratch_failure(cause: io::Error) -> Error {
@@ -152,7 +186,7 @@ fn scratch_failure(cause: io::Error) -> Error {
 impl Compiler {
     fn new() -> Result<Self, Error> {
         let scratch = tempfile::tempdir().map_err(scratch_failure)?;
-        std::fs::write(scratch.path().join("ROOT-Sim.h"), HEADER).map_err(scratch_failure)?;
+        write_files(scratch.path(), HEADERS).map_err(scratch_failure)?;
         let headers = lasting_header_folder().unwrap_or(scratch.path().into());
         let program = std::env::var_os("TICKWARP_CC").filter(|name| !name.is_empty()).unwrap_or("cc".into());
         let mut flags = vec!["-I".into(), headers.into(), REFUSE_THEIR_HEADER.into()];
@@ -179,39 +213,64 @@ impl Compiler {
 
     /// The first try that succeeds, or else the first with the fewest errors.
     fn compile(&self, words: &[OsString]) -> Result<Output, Error> {
-        let is_once = |word: &OsString| word == "-" || word.as_bytes().starts_with(b"-DTICKWARP_ROOTSIM");
-        let mut failures = Vec::new();
-        for interface in &INTERFACES[..if words.iter().any(is_once) { 1 } else { INTERFACES.len() }] {
-            let mut command = Command::new(&self.program);
-            command.args(&self.flags).args(REQUIRED).args(words).args(REQUIRED).args(*interface);
-            match self.execute(command.stdin(Stdio::inherit()).stdout(Stdio::inherit()))? {
-                output if output.status.success() => return Ok(output),
-                output => failures.push(output),
+        let is_once = words.iter().any(|word| word == "-");
+        let is_chosen =
+            is_once || words.iter().any(|word| word.as_bytes().starts_with(b"-DTICKWARP_ROOTSIM="));
+        let (mut failures, mut remedies) = (Vec::<Output>::new(), Vec::new());
+        loop {
+            for interface in &INTERFACES[..if is_chosen { 1 } else { INTERFACES.len() }] {
+                let mut command = Command::new(&self.program);
+                command
+                    .args(&self.flags)
+                    .args(&remedies)
+                    .args(REQUIRED)
+                    .args(words)
+                    .args(REQUIRED)
+                    .args(*interface);
+                match self.execute(command.stdin(Stdio::inherit()).stdout(Stdio::inherit()))? {
+                    output if output.status.success() => return Ok(output),
+                    output => failures.push(output),
+                }
+            }
+            let is_said = |word: &&str| {
+                failures.iter().any(|output| memchr::memmem::find(&output.stderr, word.as_bytes()).is_some())
+            };
+            match REMEDIES
+                .iter()
+                .find(|(flag, signs)| !is_once && !remedies.contains(flag) && signs.iter().any(is_said))
+            {
+                Some((flag, _)) => remedies.push(*flag),
+                None => break,
             }
         }
         let errors = |output: &Output| memchr::memmem::find_iter(&output.stderr, "error:").count();
         Ok(failures.into_iter().min_by_key(errors).expect("there is a first try"))
     }
 
-    /// Compiles the C side of the bridge to an object file.
-    fn build_bridge(&self) -> Result<(PathBuf, Vec<u8>), Error> {
-        let [source, object] = ["tickwarp.c", "tickwarp.o"].map(|name| self.scratch.path().join(name));
-        std::fs::write(self.scratch.path().join("bridge.h"), BRIDGE).map_err(scratch_failure)?;
-        std::fs::write(&source, SOURCES.concat()).map_err(scratch_failure)?;
+    /// Compiles some of our own C to an object file.
+    fn build_own(&self, name: &str, files: SourceFiles, flags: &[&str]) -> Result<PathBuf, Error> {
+        let [source, object] = ["c", "o"].map(|end| self.scratch.path().join(name).with_extension(end));
+        std::fs::write(&source, joined(files)).map_err(scratch_failure)?;
         // The compiler must not turn one of the C library's functions into another that is defined here.
         let own = ["-O2", "-std=gnu11", "-fno-builtin", "-fno-stack-protector", "-fno-math-errno", "-c"];
         let mut command = Command::new(&self.program);
-        let output = self.execute(command.args(own).args(REQUIRED).arg(source).arg("-o").arg(&object))?;
-        if !output.status.success() {
-            let said = String::from_utf8_lossy(&output.stderr);
-            return Err(Error::Unavailable(format!("the C compiler cannot build tickwarp's own C:\n{said}")));
-        }
-        std::fs::read(&object).map(|bytes| (object, bytes)).map_err(scratch_failure)
+        let output =
+            self.execute(command.args(own).args(REQUIRED).args(flags).arg(source).arg("-o").arg(&object))?;
+        let said = String::from_utf8_lossy(&output.stderr);
+        let failure = || Error::Unavailable(format!("the C compiler cannot build tickwarp's own C:\n{said}"));
+        output.status.success().then_some(object).ok_or_else(failure)
     }
 
     /// The model as a shared object, or `None` if the compiler has said why not.
     fn link(&self, words: &[OsString]) -> Result<Option<Vec<u8>>, Error> {
-        let ((bridge, object), library) = (self.build_bridge()?, self.scratch.path().join("model.so"));
+        write_files(self.scratch.path(), OWN_HEADERS).map_err(scratch_failure)?;
+        let (libraries, bridge) = std::thread::scope(|scope| {
+            let libraries = scope.spawn(|| self.build_own("libraries", LIBRARIES, &["-DTICKWARP_ROOTSIM=3"]));
+            let bridge = self.build_own("tickwarp", BRIDGE, &[]);
+            (libraries.join().expect("building does not panic"), bridge)
+        });
+        let (libraries, bridge, library) = (libraries?, bridge?, self.scratch.path().join("model.so"));
+        let object = std::fs::read(&bridge).map_err(scratch_failure)?;
         let wrappers = names(&object, true).into_iter().filter_map(|name| name.strip_prefix("__wrap_"));
         let wrapped: Vec<&str> = wrappers.filter(|name| !name.contains('.')).collect();
         let attempt = |own: &[&str]| {
@@ -220,29 +279,32 @@ impl Compiler {
                 false => format!("-Wl,--wrap={name}"),
             };
             let layout = format!("-Wl,-Bsymbolic,-z,defs,-z,now,-z,relro,-Ttext-segment={LIBRARY_BASE:#x}");
-            let mut words = words.to_vec();
+            let mut words = [&[libraries.clone().into()], words].concat();
             words.extend(["-xnone".into(), bridge.clone().into(), "-shared".into(), layout.into()]);
             words.extend(["-lm".into(), "-o".into(), library.clone().into()]);
             words.extend(wrapped.iter().map(redirect).map(OsString::from));
             let output = self.compile(&words)?;
             Ok::<_, Error>((std::fs::read(&library).ok().filter(|_| output.status.success()), output))
         };
-        let (mut model, mut output) = attempt(&[])?;
-        let first = model.clone().unwrap_or_default();
-        let defined = names(&first, true);
-        // A model that defines its own `rand` or `error` keeps it. Unwrapped, the name is not imported.
-        let mut own: Vec<&str> = wrapped.iter().copied().filter(|name| defined.contains(name)).collect();
-        if !own.is_empty() {
-            (model, output) = attempt(&own)?;
-            let (count, imported) = (own.len(), names(model.as_deref().unwrap_or_default(), false));
-            own.retain(|name| !imported.contains(name));
-            if own.len() < count {
-                (model, output) = attempt(&own)?;
-            }
-        }
-        show(&output);
-        let defines = |wanted: &str| defined.is_empty() || defined.contains(&wanted);
-        match defines("main") || (defines("ProcessEvent") && defines("OnGVT")) {
+        // A first link with nothing wrapped shows which functions are the model's own, such as a `rand` or a `remove`.
+        // Standard input can be compiled only once.
+        let is_once = words.iter().any(|word| word == "-");
+        let (first, output) = attempt(if is_once { &[] } else { &wrapped })?;
+        let Some(first) = first else { return show(&output).map(|_| None) };
+        let (defined, imported) = (names(&first, true), names(&first, false));
+        let reads_sign = imported.iter().any(|name| name.ends_with("signgam"));
+        let is_own = |name: &&str| {
+            (defined.contains(name) && !imported.contains(name))
+                || (name.starts_with("lgamma") && !reads_sign)
+        };
+        let own: Vec<&str> = wrapped.iter().copied().filter(is_own).collect();
+        let (model, output) = if is_once { (Some(first.clone()), output) } else { attempt(&own)? };
+        show(&output)?;
+        imports::warnings(&first, &wrapped).iter().for_each(|text| warn(format_args!("{text}")));
+        let defines = |wanted: &str| defined.contains(&wanted);
+        // Stripping leaves no static variable of the bridge's, and no hidden function.
+        let is_stripped = !defines("request");
+        match is_stripped || defines("main") || (defines("ProcessEvent") && defines("OnGVT")) {
             true => Ok(model),
             false => Err(Error::Unavailable(NO_ENTRY.into())),
         }

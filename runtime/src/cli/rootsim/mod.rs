@@ -7,7 +7,10 @@ mod adapter;
 mod command_line;
 mod compiler;
 mod content;
+mod file_uses;
+mod imports;
 mod package;
+mod parameters;
 mod run;
 mod spool;
 

@@ -11,26 +11,30 @@ use rustc_hash::FxHashMap;
 
 use super::adapter::{CModel, CState, Interface};
 use super::spool::Spool;
-use crate::basics::error::Error;
+use crate::basics::error::{Error, Fault};
 use crate::basics::settings::{Executor, Settings};
 use crate::basics::sync::lock;
 use crate::cli::check::{self, Assessment, CheckTask};
 use crate::cli::commands::runnable::{Runnable, finish};
+use crate::cli::commands::signals;
+use crate::cli::failure::Failure;
 use crate::cli::output::record::Finished;
 use crate::cli::program::RunTask;
 #[cfg(feature = "mpi")]
 use crate::cluster::Cluster;
-use crate::foreign::{CFile, GlobalChecksums, Globals, Handlers, Library};
+use crate::engine::plan::memory_limit;
+use crate::foreign::{CFile, GlobalChecksums, Globals, Handlers, Library, RunTerms};
 use crate::machine::files::warn;
 use crate::model::outcome::{EndReason, Outcome};
 use crate::preempt::foreign_calls;
 use crate::simulation::Simulation;
 
 const LONG_CALL_SECONDS: u32 = 5;
+const INTERRUPTED_CALL_SECONDS: u32 = 3;
 
 /// Advice for a handler that is not deterministic.
-const ADVICE: &str = "Look for a clock, a thread-local, a read from an open file, a variable that was never set, or a \
-    function of the C library that keeps a state or allocates, such as strtok or tsearch.";
+const ADVICE: &str = "Look for a clock, a thread-local, a variable that was never set, or a library's function that \
+    keeps a state or allocates, such as tsearch.";
 
 /// What the runs of one command line share.
 pub(super) struct LoadedModel {
@@ -51,6 +55,8 @@ pub(super) struct CRun {
     pub loaded: Arc<LoadedModel>,
     pub lps: u32,
     pub parameters: Vec<OsString>,
+    /// So many of those come from a sweep. They are the first.
+    pub swept_words: usize,
     pub is_one_of_several: bool,
 }
 
@@ -63,11 +69,20 @@ impl CRun {
         if self.is_one_of_several {
             lock(globals).get_or_insert_with(|| Globals::copy(library)).restore();
         }
-        library.create_arenas(self.lps)?;
+        let is_in_order = settings.executor == Executor::Sequential && !is_strict;
+        let has_ranks = settings.membership.is_some();
+        library.begin_run(RunTerms { lps: self.lps, seed: settings.seed, is_in_order, has_ranks })?;
         let content = &library.copy_parameters(&self.parameters);
         let model = CModel::begin((*handlers, *interface), (self.lps, content), settings, is_strict)?;
-        let unasked =
-            self.parameters.iter().zip(library.take_noted_words(content)).filter(|(_, is_noted)| !is_noted);
+        let noted = library.take_noted_words(content);
+        if let Some(place) = (0..self.swept_words).step_by(2).find(|&place| !noted[place]) {
+            let name = self.parameters[place].display();
+            return Err(Error::setting(
+                "sweep",
+                format!("there is no flag `{name}`, and the model asks for no such parameter"),
+            ));
+        }
+        let unasked = self.parameters.iter().zip(noted).filter(|(_, is_noted)| !is_noted);
         let unasked: Vec<String> = unasked.map(|(word, _)| word.display().to_string()).collect();
         if !self.loaded.has_begun.swap(true, SeqCst) {
             if !unasked.is_empty() {
@@ -96,8 +111,19 @@ impl CRun {
         *lock(&loaded.interrupt) = Some(Arc::clone(&task.observer.interrupt));
         task.observer.interrupt.fetch_or(loaded.is_stopped.load(SeqCst), SeqCst);
 
+        let limit = memory_limit(&settings);
+        let left = limit
+            .checked_sub(model.kept_bytes)
+            .filter(|&left| left > 0)
+            .ok_or(Error::OutOfMemory { limit })?;
+        // Ranks compare their settings, and each keeps the same.
+        task.settings.max_memory =
+            settings.max_memory.map(|_| left).or((settings.membership.is_none()).then_some(left));
         let simulation = task.simulation(&model);
-        let mut outcome = watching_for_endless_calls(|| execute(simulation));
+        let mut outcome = watching_for_endless_calls(|| execute(simulation)).map_err(|error| match error {
+            Error::OutOfMemory { .. } => Error::OutOfMemory { limit },
+            other => lock(&spool).refusal.take().unwrap_or(other),
+        });
         *lock(&loaded.ending) = outcome.as_ref().ok().map(Option::is_some);
         outcome.iter_mut().flatten().for_each(|outcome| model.make_resident(&mut outcome.states));
         checksums.into_iter().for_each(|checksums| warn_of_changes(&checksums));
@@ -105,10 +131,18 @@ impl CRun {
             let notices = model.notices(&outcome.states);
             outcome.stats.committed -= notices;
             outcome.stats.executed -= notices;
+            outcome.stats.peak_memory_bytes += model.kept_bytes;
             if outcome.end_reason == EndReason::Interrupted && loaded.is_stopped.load(SeqCst) {
                 outcome.end_reason = EndReason::Stopped;
             }
             let finished = finish(&*model, &mut outcome)?;
+            if let withdrawn @ 1.. = model.withdrawn_votes(&mut outcome.states, &settings)? {
+                warn(format_args!(
+                    "the run ended once OnGVT had been true for each LP, but it is false again for {withdrawn}; a parallel run of \
+                     ROOT-Sim would go on until it is true for all at once\n  advice: Let OnGVT stay true once it is, or \
+                     have it return false and give --end."
+                ));
+            }
             let emit = |record: &_| lock(&spool).take(record).map_err(Error::unwritten);
             model.conclude((&mut outcome.states, outcome.time), &settings, emit).map(|()| finished)
         };
@@ -133,18 +167,33 @@ fn warn_of_changes(checksums: &GlobalChecksums) {
     }
 }
 
-/// Warns about a handler that runs for long, naming its LP, since it may be in an endless loop.
+/// Ends the process by the signal that has come, with what the model's files have been given so far.
+fn give_up_on((lp, time): (u32, u64)) {
+    let cause = Fault::Foreign("the run was interrupted, and the handler does not return".into());
+    signals::pass_on_at_exit();
+    Failure::Run(Error::model(lp, f64::from_bits(time), cause)).exit()
+}
+
+/// Warns about a handler that runs for long, naming its LP, since it may be in an endless loop. Such a one does not
+/// hold up Ctrl-C.
 fn watching_for_endless_calls<R>(run: impl FnOnce() -> R) -> R {
     std::thread::scope(|scope| {
         let (_running, ended) = mpsc::channel::<()>();
         let watch = move || {
-            let mut ages = FxHashMap::default();
+            let (mut ages, mut demanded_seconds, mut has_warned) = (FxHashMap::default(), 0, false);
             while ended.recv_timeout(Duration::from_secs(1)) == Err(RecvTimeoutError::Timeout) {
                 let aged = |call| (call, ages.get(&call).map_or(0, |age| age + 1));
                 ages = foreign_calls().into_iter().map(aged).collect();
+                if signals::is_end_demanded() {
+                    demanded_seconds += 1;
+                    let is_stuck =
+                        |&(_, &age): &(_, &u32)| age.min(demanded_seconds) >= INTERRUPTED_CALL_SECONDS;
+                    ages.iter().filter(is_stuck).min().into_iter().for_each(|(&call, _)| give_up_on(call));
+                }
                 let long_calls = ages.iter().filter(|&(_, &age)| age == LONG_CALL_SECONDS);
-                if let Some(((lp, time), _)) = long_calls.min() {
-                    return warn(format_args!(
+                if let Some(((lp, time), _)) = long_calls.min().filter(|_| !has_warned) {
+                    has_warned = true;
+                    warn(format_args!(
                         "LP {lp} at time {}: the handler has run for {LONG_CALL_SECONDS} s, and may never return",
                         f64::from_bits(*time)
                     ));

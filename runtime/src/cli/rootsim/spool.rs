@@ -1,21 +1,24 @@
 //! Deferred stream I/O. Handlers' writes travel among the emitted lines, and happen when those commit.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::CString;
 use std::io::{self, Write};
 use std::sync::Mutex;
 
+use super::file_uses::{self, FileUses};
+use crate::basics::error::{Error, Fault};
 use crate::basics::sync::lock;
 use crate::engine::observer::OutputSink;
 use crate::foreign::{CFile, FIRST_OWN_STREAM, StreamOp};
 use crate::model::outcome::Output;
 
-/// The engine's own warnings about the model. Only the first shows.
+/// The engine's own warnings about the model. Of those with the same last line, only the first shows.
 pub(super) const WARNINGS: u64 = 0;
 pub(super) const STANDARD_OUTPUT: u64 = 1;
-const STANDARD_ERROR: u64 = 2;
+pub(super) const STANDARD_ERROR: u64 = 2;
 
-const OPS: [StreamOp; 3] = [StreamOp::Write, StreamOp::Open, StreamOp::Close];
+const OPS: [StreamOp; 6] =
+    [StreamOp::Write, StreamOp::Open, StreamOp::Close, StreamOp::Read, StreamOp::Remove, StreamOp::Rename];
 
 /// The files that handlers have opened, with their paths. The model's `main` may use them after the run.
 static FILES: Mutex<BTreeMap<u64, (CFile, String)>> = Mutex::new(BTreeMap::new());
@@ -48,11 +51,31 @@ fn failed(path: &str) -> impl Fn(io::Error) -> io::Error {
     move |cause| io::Error::new(cause.kind(), format!("{path}: {cause}"))
 }
 
-/// Performs `op` on a stream that a handler has opened.
+/// Performs `op`, which is not for a standard stream.
 pub(super) fn apply_to_file(stream: u64, op: StreamOp, bytes: &[u8]) -> io::Result<()> {
+    let [path, new_path] = file_uses::parts(bytes);
+    let too_late = |verb: &'static str| {
+        move |cause: io::Error| {
+            io::Error::other(format!(
+                "cannot {verb} {}, though the handler was told otherwise: {cause}",
+                path.display()
+            ))
+        }
+    };
     let closed = || io::Error::other("the model used a file that it had closed");
     let close = |(file, path): (CFile, String)| file.close().map_err(failed(&path));
     match op {
+        StreamOp::Read | StreamOp::Command => Ok(()),
+        StreamOp::Remove if path.is_dir() && !path.is_symlink() => {
+            std::fs::remove_dir(path).map_err(too_late("remove"))
+        }
+        StreamOp::Remove => std::fs::remove_file(path).map_err(too_late("remove")),
+        StreamOp::Rename => std::fs::rename(path, new_path).map_err(too_late("rename")),
+        // An adopted stream stays open for the next replication.
+        StreamOp::Close if stream < FIRST_OWN_STREAM => Ok(()),
+        StreamOp::Write if stream < FIRST_OWN_STREAM => {
+            CFile::adopted(stream).ok_or_else(closed)?.write(bytes)
+        }
         StreamOp::Open => {
             let mut parts = bytes.split(|&byte| byte == 0);
             let [mode, path] =
@@ -78,29 +101,54 @@ pub(super) struct Spool {
     /// The bytes printed since the last newline, and the time and LP that printed them.
     unfinished: Vec<u8>,
     origin: (f64, usize),
-    has_warned: bool,
+    /// The last lines of the warnings so far.
+    warned: BTreeSet<String>,
+    files: FileUses,
+    /// Why the run has failed, if that is no fault of the output.
+    pub refusal: Option<Error>,
 }
 
 impl Spool {
     /// Standard output goes to `lines`.
     pub fn new(lines: Option<OutputSink>) -> Self {
-        Self { lines, unfinished: Vec::new(), origin: (0.0, 0), has_warned: false }
+        Self {
+            lines,
+            unfinished: Vec::new(),
+            origin: (0.0, 0),
+            warned: BTreeSet::new(),
+            files: FileUses::default(),
+            refusal: None,
+        }
     }
 
     pub fn take(&mut self, Output { time, lp, text }: &Output) -> io::Result<()> {
         let (stream, op, bytes) = unpack(text).ok_or(io::ErrorKind::InvalidData)?;
         self.origin = (*time, *lp);
         match (stream, op) {
-            (FIRST_OWN_STREAM.., _) => apply_to_file(stream, op, &bytes),
-            (_, StreamOp::Open | StreamOp::Close) => Ok(()),
-            (WARNINGS, _) if std::mem::replace(&mut self.has_warned, true) => Ok(()),
-            (WARNINGS | STANDARD_ERROR, _) => io::stderr().write_all(&bytes),
-            (STANDARD_OUTPUT, _) => bytes.split_inclusive(|&byte| byte == b'\n').try_for_each(|piece| {
-                self.unfinished.extend_from_slice(piece);
-                self.unfinished.pop_if(|byte| *byte == b'\n').map_or(Ok(()), |_| self.end_line())
-            }),
-            _ => CFile::write_to_adopted(stream, &bytes),
+            (WARNINGS, StreamOp::Write) => self.warn(&String::from_utf8_lossy(&bytes)),
+            (STANDARD_ERROR, StreamOp::Write) => io::stderr().write_all(&bytes),
+            (STANDARD_OUTPUT, StreamOp::Write) => {
+                bytes.split_inclusive(|&byte| byte == b'\n').try_for_each(|piece| {
+                    self.unfinished.extend_from_slice(piece);
+                    self.unfinished.pop_if(|byte| *byte == b'\n').map_or(Ok(()), |_| self.end_line())
+                })
+            }
+            _ => match self.files.note((stream, op, &bytes), true) {
+                Ok(warning) => {
+                    warning.into_iter().try_for_each(|text| self.warn(&format!("warning: {text}\n")))?;
+                    apply_to_file(stream, op, &bytes)
+                }
+                Err(cause) => {
+                    self.refusal = Some(Error::model(*lp as u32, *time, Fault::Foreign(cause)));
+                    Err(io::ErrorKind::InvalidInput.into())
+                }
+            },
         }
+    }
+
+    fn warn(&mut self, text: &str) -> io::Result<()> {
+        let is_new = self.warned.insert(text.lines().last().unwrap_or_default().into());
+        if is_new { io::stderr().write_all(text.as_bytes()) } else { Ok(()) }
     }
 
     fn end_line(&mut self) -> io::Result<()> {

@@ -17,6 +17,7 @@ use crate::basics::error::Error;
 use crate::basics::settings::Backend;
 use crate::basics::stats::Trigger;
 use crate::machine::affinity::ThreadId;
+use crate::preempt::trap::LOADED_CODE;
 use crate::preempt::{Cpu, Gate, INTERRUPT_ROOM, allocator_is_installed, keeping_errno};
 use device::Device;
 
@@ -25,9 +26,6 @@ const RETRY_NS: u64 = 25_001;
 
 /// The executable's code segment, set once the trampoline is ready; `None` if this CPU cannot run that.
 static OWN_CODE: OnceLock<Option<Range<usize>>> = OnceLock::new();
-
-/// The code segment of a model that was loaded as a library.
-pub(crate) static LOADED_CODE: OnceLock<Range<usize>> = OnceLock::new();
 
 thread_local! {
     static ATTACHED: Cell<*const Ticker> = const { Cell::new(ptr::null()) };

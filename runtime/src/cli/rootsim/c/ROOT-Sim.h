@@ -35,6 +35,11 @@ typedef bool (*CanEnd_t)(lp_id_t me, const void *state);
 enum rootsim_event { LP_INIT = 65534, LP_FINI = 65535 };
 enum log_level { LOG_TRACE, LOG_DEBUG, LOG_INFO, LOG_WARN, LOG_ERROR, LOG_FATAL, LOG_SILENT };
 
+/* `tickwarp cc` defines this for a model that has its own use for these names. */
+#ifndef TICKWARP_ROOTSIM_3_0
+enum synchronization_algorithm { SERIAL = 1, TIME_WARP };
+#endif
+
 struct simulation_configuration {
     lp_id_t lps;
     unsigned n_threads;         /* 0 leaves the number to the engine. */
@@ -48,6 +53,7 @@ struct simulation_configuration {
     bool serial;
     ProcessEvent_t dispatcher;
     CanEnd_t committed;
+    unsigned synchronization; /* SERIAL is as `serial`. */
 };
 
 int RootsimInit(const struct simulation_configuration *configuration);

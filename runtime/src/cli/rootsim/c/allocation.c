@@ -3,6 +3,8 @@
 
 #include <errno.h>
 #include <stddef.h>
+#include <unistd.h>
+#include <wchar.h>
 
 void *__real_calloc(size_t count, size_t size);
 void *__real_realloc(void *block, size_t size);
@@ -45,6 +47,50 @@ int __wrap_posix_memalign(void **block, size_t alignment, size_t size) {
     if (alignment < sizeof(void *) || alignment & (alignment - 1)) return EINVAL;
     *block = __wrap_aligned_alloc(alignment, size);
     return *block ? 0 : ENOMEM;
+}
+
+void *__wrap_valloc(size_t size) { return __wrap_aligned_alloc((size_t)getpagesize(), size); }
+
+void *__wrap_pvalloc(size_t size) {
+    size_t page = (size_t)getpagesize();
+    return __wrap_valloc(product(size / page + (size % page != 0), page));
+}
+
+size_t __real_malloc_usable_size(void *block);
+size_t __wrap_malloc_usable_size(void *block) { return !block ? 0 : (ENGINE ? ENGINE->block_size : __real_malloc_usable_size)(block); }
+
+static void *copied(const void *bytes, size_t size) {
+    void *copy = allocate(size);
+    return copy ? memcpy(copy, bytes, size) : NULL;
+}
+
+/* Replaces a block of the C library's, which no rollback would restore. */
+static void *moved_to_heap(void *block, size_t size) {
+    void *copy = copied(block, size);
+    __real_free(block);
+    return copy;
+}
+
+wchar_t *__wrap_wcsdup(const wchar_t *text) { return copied(text, (wcslen(text) + 1) * sizeof *text); }
+
+char *__real_realpath(const char *path, char *room);
+char *__wrap_realpath(const char *path, char *room) {
+    char own[PATH_MAX], *found = __real_realpath(path, room ? room : own);
+    return found == own ? copied(own, strlen(own) + 1) : found;
+}
+
+char *__wrap_canonicalize_file_name(const char *path) { return __wrap_realpath(path, NULL); }
+
+char *__real_getcwd(char *room, size_t size);
+char *__wrap_getcwd(char *room, size_t size) {
+    char *found = __real_getcwd(room, size);
+    return found && !room ? moved_to_heap(found, size ? size : strlen(found) + 1) : found;
+}
+
+char *__real_get_current_dir_name(void);
+char *__wrap_get_current_dir_name(void) {
+    char *found = __real_get_current_dir_name();
+    return found ? moved_to_heap(found, strlen(found) + 1) : NULL;
 }
 
 char *__wrap_strndup(const char *text, size_t most) {

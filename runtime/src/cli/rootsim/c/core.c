@@ -9,9 +9,27 @@ extern void model_on_gvt(void) OPTIONAL("OnGVT");
 
 WEAK unsigned n_prc_tot;
 
-struct link tickwarp_link = {NULL, model_main, model_process_event, model_on_gvt, &n_prc_tot};
+__asm__(".pushsection .text\ntickwarp_bridge_code:\n.popsection");
+extern const char tickwarp_bridge_code[] __attribute__((visibility("hidden")));
+
+struct link tickwarp_link = {NULL, model_main, model_process_event, model_on_gvt, &n_prc_tot, tickwarp_bridge_code};
+
+/* The ROOT-Sim of 2016 drops an event for an LP that does not exist, and takes NULL content for zeros. */
+__attribute__((cold, noinline)) static void send_leniently(uint64_t to, simtime_t time, unsigned type, const void *content, unsigned size) {
+    if (model_main || phase() == OUTSIDE) return ENGINE->send(to, time, type, content, size);
+    if (to < n_prc_tot) {
+        void *zeros = calloc(1, size);
+        ENGINE->send(to, time, type, content ? content : zeros, size);
+        return free(zeros);
+    }
+    char text[256];
+    const char *format = "warning: LP %u sent an event of type %u to LP %lld, which does not exist\n"
+                         "  All such events are dropped, as the ROOT-Sim of 2016 drops them.\n";
+    ENGINE->stream(NO_STREAM, WRITE, text, (size_t)snprintf(text, sizeof text, format, ENGINE->lp(), type, (long long)to));
+}
 
 void ScheduleNewEvent(uint64_t to, simtime_t time, unsigned type, const void *content, unsigned size) {
+    if (to >= n_prc_tot || (!content && size)) return send_leniently(to, time, type, content, size);
     ENGINE->send(to, time, type, content, size);
 }
 
@@ -28,7 +46,7 @@ WEAK int RootsimInit(const struct simulation_configuration *given) {
         .lps = given->lps,
         .end = given->termination_time == SIMTIME_MAX ? 0 : given->termination_time,
         .threads = given->n_threads,
-        .is_serial = given->serial,
+        .is_serial = given->serial || given->synchronization == SERIAL,
         .is_silent = given->log_level >= LOG_SILENT,
         .dispatch = given->dispatcher,
         .can_end = given->committed,

@@ -13,6 +13,16 @@ static uint64_t number_of(FILE *stream) { return stream == stdout ? 1 : stream =
 
 static bool is_own(FILE *stream) { return (uintptr_t)stream >= FIRST_OWN_STREAM; }
 
+/* Whether what the running handler writes to an open stream waits for its commit. */
+static bool is_deferred(FILE *stream) { return phase() != OUTSIDE && (number_of(stream) <= 2 || ENGINE->is_deferred(stream)); }
+
+/* Fails the handler, or its commit, if it would miss what handlers have written to the file. */
+static void note_reading(const char *path) {
+    if (phase() != OUTSIDE) ENGINE->stream(NO_STREAM, READ, path, strlen(path));
+}
+
+static void forget_text(FILE *stream);
+
 static bool put(FILE *stream, const void *bytes, size_t size) {
     if (!stream && phase() != OUTSIDE) tickwarp_fail("the handler wrote to a stream that is NULL");
     return (ENGINE && ENGINE->stream(number_of(stream), WRITE, bytes, size)) || __real_fwrite(bytes, 1, size, stream) == size;
@@ -107,7 +117,7 @@ FILE *__wrap_fopen(const char *path, const char *mode) {
         if (stream && ENGINE) ENGINE->adopt(stream);
         return stream;
     }
-    if (*mode == 'r') return ENGINE->open_to_read(path, mode);
+    if (*mode == 'r') return note_reading(path), ENGINE->open_to_read(path, mode);
     char both[PATH_MAX + 16];
     int length = snprintf(both, sizeof both, "%s%c%s", mode, 0, path);
     if (length >= (int)sizeof both) return errno = ENAMETOOLONG, NULL;
@@ -119,7 +129,10 @@ FILE *__wrap_fopen(const char *path, const char *mode) {
 FILE *__wrap_fopen64(const char *path, const char *mode) { return __wrap_fopen(path, mode); }
 
 int __wrap_fclose(FILE *stream) {
-    return ENGINE && ENGINE->stream(number_of(stream), CLOSE, NULL, 0) ? 0 : __real_fclose(stream);
+    if (!stream && phase() != OUTSIDE) tickwarp_fail("the handler closed a stream that is NULL");
+    if (!ENGINE || !ENGINE->stream(number_of(stream), CLOSE, NULL, 0)) return __real_fclose(stream);
+    if (phase() == IN_EVENT) forget_text(stream);
+    return 0;
 }
 
 /* These have nothing to do where the engine buffers. */
@@ -127,6 +140,7 @@ int __wrap_fclose(FILE *stream) {
     type __real_##name parameters;               \
     type __wrap_##name parameters { return is_own(stream) || phase() != OUTSIDE ? (type)0 : __real_##name arguments; }
 NOOP(int, fflush, (FILE *stream), (stream))
+NOOP(int, fflush_unlocked, (FILE *stream), (stream))
 /* The model's own buffer would be a global that each commit changes. */
 NOOP(int, setvbuf, (FILE *stream, char *buffer, int mode, size_t size), (stream, NULL, mode, size))
 NOOP(void, setlinebuf, (FILE *stream), (stream))
@@ -136,30 +150,10 @@ void __wrap_setbuf(FILE *stream, char *buffer) { __wrap_setvbuf(stream, NULL, bu
 int __real_ferror(FILE *stream);
 int __wrap_ferror(FILE *stream) { return is_own(stream) ? 0 : __real_ferror(stream); }
 
+int __wrap_ferror_unlocked(FILE *stream) { return __wrap_ferror(stream); }
+
 int __real_fileno(FILE *stream);
 int __wrap_fileno(FILE *stream) {
     if (is_own(stream)) tickwarp_fail("fileno() cannot be used on a file that a handler opened for writing");
     return __real_fileno(stream);
 }
-
-/* These would act at once, and so before the writes that wait for their commit. */
-#define REFUSED(type, name, parameters, arguments)                                           \
-    type __real_##name parameters;                                                           \
-    type __wrap_##name parameters {                                                          \
-        if (is_own(stream) || (phase() != OUTSIDE && __fwritable(stream)))                   \
-            tickwarp_fail(#name "() cannot be used on a file that handlers write to");       \
-        return (type)__real_##name arguments;                                                \
-    }
-REFUSED(long, ftell, (FILE *stream), (stream))
-REFUSED(off_t, ftello, (FILE *stream), (stream))
-REFUSED(off64_t, ftello64, (FILE *stream), (stream))
-REFUSED(int, fseek, (FILE *stream, long offset, int whence), (stream, offset, whence))
-REFUSED(int, fseeko, (FILE *stream, off_t offset, int whence), (stream, offset, whence))
-REFUSED(int, fseeko64, (FILE *stream, off64_t offset, int whence), (stream, offset, whence))
-REFUSED(int, fgetpos, (FILE *stream, fpos_t *position), (stream, position))
-REFUSED(int, fgetpos64, (FILE *stream, fpos64_t *position), (stream, position))
-REFUSED(int, fsetpos, (FILE *stream, const fpos_t *position), (stream, position))
-REFUSED(int, fsetpos64, (FILE *stream, const fpos64_t *position), (stream, position))
-REFUSED(FILE *, freopen, (const char *path, const char *mode, FILE *stream), (path, mode, stream))
-REFUSED(FILE *, freopen64, (const char *path, const char *mode, FILE *stream), (path, mode, stream))
-REFUSED(void, rewind, (FILE *stream), (stream))

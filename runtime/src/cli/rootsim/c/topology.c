@@ -38,19 +38,19 @@ WEAK unsigned FindReceiver(int topology) {
     switch (topology) {
     case TOPOLOGY_HEXAGON:
         /* At an edge it turns on until there is a neighbour, as ROOT-Sim does. */
-        for (int turn = (int)(6 * uniform()); found < 0; turn++) found = neighbour(topology, DIRECTION_E + turn % 6);
+        for (int turn = (int)(6 * uniform(NULL)); found < 0; turn++) found = neighbour(topology, DIRECTION_E + turn % 6);
         return (unsigned)found;
     case TOPOLOGY_SQUARE:
     case TOPOLOGY_TORUS:
-        while (found < 0) found = neighbour(topology, (int)(4 * uniform()));
+        while (found < 0) found = neighbour(topology, (int)(4 * uniform(NULL)));
         return (unsigned)found;
     case TOPOLOGY_RING:
         return (unsigned)neighbour(topology, DIRECTION_E);
     case TOPOLOGY_BIDRING:
-        return (unsigned)neighbour(topology, uniform() < 0.5 ? DIRECTION_W : DIRECTION_E);
+        return (unsigned)neighbour(topology, uniform(NULL) < 0.5 ? DIRECTION_W : DIRECTION_E);
     case TOPOLOGY_STAR:
     case TOPOLOGY_MESH:
-        return topology == TOPOLOGY_STAR && ENGINE->lp() != 0 ? 0 : (unsigned)(n_prc_tot * uniform());
+        return topology == TOPOLOGY_STAR && ENGINE->lp() != 0 ? 0 : (unsigned)(n_prc_tot * uniform(NULL));
     default:
         tickwarp_fail("FindReceiver was given %d, which is no topology", topology);
     }

@@ -1,19 +1,22 @@
 //! The functions that the model's side of the bridge calls. `c/bridge.h` declares them, in this order.
 
+mod streams;
+
 use std::collections::BTreeSet;
 use std::ffi::{CStr, CString, OsString, c_char, c_int, c_void};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::{Mutex, OnceLock, PoisonError};
 
-use super::arena;
-use super::c_file::{self, FIRST_OWN_STREAM};
-use super::call::{CallContext, CanEndFn, DispatchFn, Handlers, ShortContent, StreamOp};
+use super::c_file;
+use super::call::{CallContext, CanEndFn, DispatchFn, Handlers, Scratch, ShortContent, StreamOp};
 use super::globals::with_common_heap;
 use super::heap::{Heap, HeapError};
 use super::library::Library;
 use super::regions::{COMMON, LP_ARENAS, at};
+use super::{arena, inputs};
 use crate::basics::error::{Error, Fault};
-use crate::preempt::unpreempted;
+use crate::machine::files;
+use crate::preempt::{exclusive, unpreempted};
 
 /// The run that a model with its own `main` asks for, through `RootsimRun`.
 #[derive(Clone, Copy)]
@@ -67,6 +70,16 @@ struct Bridge {
     run: unsafe extern "C" fn(*const RunRequest) -> c_int,
     note_word: extern "C" fn(*const c_char),
     open_to_read: unsafe extern "C-unwind" fn(*const c_char, *const c_char) -> *mut libc::FILE,
+    block_size: unsafe extern "C-unwind" fn(*mut c_void) -> usize,
+    scratch: extern "C-unwind" fn() -> *mut Scratch,
+    lock: extern "C-unwind" fn(),
+    unlock: extern "C-unwind" fn(),
+    lock_until_return: extern "C-unwind" fn(),
+    warn: unsafe extern "C-unwind" fn(*const c_char, *const c_char),
+    keep_scratch: unsafe extern "C-unwind" fn(*mut libc::FILE),
+    is_deferred: extern "C-unwind" fn(usize) -> bool,
+    begin_reading: extern "C-unwind" fn(usize, bool) -> bool,
+    end_reading: extern "C-unwind" fn(usize),
 }
 
 static BRIDGE: Bridge = Bridge {
@@ -80,12 +93,22 @@ static BRIDGE: Bridge = Bridge {
     lp,
     stop,
     fail,
-    new_stream,
-    stream,
+    new_stream: streams::new_stream,
+    stream: streams::stream,
     adopt: c_file::adopt,
     run,
     note_word,
-    open_to_read,
+    open_to_read: streams::open_to_read,
+    block_size,
+    scratch,
+    lock,
+    unlock,
+    lock_until_return,
+    warn,
+    keep_scratch: streams::keep_scratch,
+    is_deferred: streams::is_deferred,
+    begin_reading: streams::begin_reading,
+    end_reading: streams::end_reading,
 };
 
 type Main = unsafe extern "C" fn(c_int, *const *const c_char, *const *const c_char) -> c_int;
@@ -97,6 +120,18 @@ struct LibraryLink {
     process_event: Option<DispatchFn>,
     on_gvt: Option<CanEndFn>,
     lps: *mut u32,
+    bridge_code: usize,
+    seed: u64,
+    is_in_order: bool,
+}
+
+/// What the model's side needs to know of a run.
+pub(crate) struct RunTerms {
+    pub lps: u32,
+    pub seed: u64,
+    /// Whether each event runs once, in order, and alone.
+    pub is_in_order: bool,
+    pub has_ranks: bool,
 }
 
 unsafe extern "C" {
@@ -105,11 +140,14 @@ unsafe extern "C" {
 
 impl Library {
     /// Loads the shared object in `bytes`, which `tickwarp cc` has built.
-    pub fn open(bytes: Vec<u8>, runner: &'static dyn Runner) -> Result<&'static Self, Error> {
+    /// Its `main` draws from `seed`.
+    pub fn open(bytes: Vec<u8>, seed: u64, runner: &'static dyn Runner) -> Result<&'static Self, Error> {
         let library = Self::load(&bytes)?;
         RUNNER.get_or_init(|| runner);
         // SAFETY: this is the library's `LibraryLink`, and none of its code is running.
-        unsafe { (*library.link()).bridge = &BRIDGE };
+        let link = unsafe { &mut *library.link() };
+        (link.bridge, link.seed) = (&BRIDGE, seed);
+        library.bridge_code.get_or_init(|| link.bridge_code);
         Ok(library)
     }
 
@@ -132,9 +170,11 @@ impl Library {
     }
 
     /// Begins a run, with an empty heap for each LP. No other run may be going on.
-    pub fn create_arenas(&self, lps: u32) -> Result<(), Error> {
-        // SAFETY: it points to a variable of the library, none of whose handlers is running.
-        unsafe { *(*self.link()).lps = lps };
+    pub fn begin_run(&self, RunTerms { lps, seed, is_in_order, has_ranks }: RunTerms) -> Result<(), Error> {
+        let link = self.link();
+        // SAFETY: these are variables of the library, none of whose handlers is running.
+        unsafe { (*(*link).lps, (*link).seed, (*link).is_in_order) = (lps, seed, is_in_order) };
+        inputs::begin_run(has_ranks);
         c_file::renumber();
         let refusal =
             || Error::System(format!("the system refuses the addresses for the heaps of {lps} LPs"));
@@ -223,7 +263,7 @@ extern "C-unwind" fn allocate(bytes: usize, alignment: usize) -> *mut c_void {
 
 /// Whether a block outside the LP arenas may be changed now. An event could not undo that.
 fn is_free_to_change(address: usize) -> bool {
-    phase() < 2 && LP_ARENAS.tier_of(address).is_none()
+    phase() < 2 && LP_ARENAS.slot_of(address).is_none()
 }
 
 /// # Safety
@@ -235,10 +275,12 @@ unsafe extern "C-unwind" fn resize(block: *mut c_void, bytes: usize) -> *mut c_v
         let moved = cx.with_heap_of(address, |heap| heap.resize(address, bytes, most_bytes));
         cx.require(moved, address)
     };
-    match COMMON.tier_of(address) {
-        _ if !is_free_to_change(address) => {
-            at(CallContext::serve(resize_own).unwrap_or_else(|| exit_for_misuse("an LP's block was resized")))
-        }
+    if !is_free_to_change(address) {
+        return at(
+            CallContext::serve(resize_own).unwrap_or_else(|| exit_for_misuse("an LP's block was resized"))
+        );
+    }
+    match COMMON.slot_of(address) {
         Some(_) => at(in_common(|heap| heap.resize(address, bytes, usize::MAX))),
         // SAFETY: the caller's contract leaves only the C library's own blocks.
         None => unsafe { libc::realloc(block, bytes) },
@@ -249,13 +291,81 @@ unsafe extern "C-unwind" fn resize(block: *mut c_void, bytes: usize) -> *mut c_v
 /// As for C's `free`, with a block that is not null.
 unsafe extern "C-unwind" fn release(block: *mut c_void) {
     let address = block.addr();
-    match COMMON.tier_of(address) {
+    if !is_free_to_change(address) {
         // After the run an LP's blocks need no freeing.
-        _ if !is_free_to_change(address) => _ = CallContext::serve(|cx| cx.free(address)),
+        CallContext::serve(|cx| cx.free(address));
+        return;
+    }
+    match COMMON.slot_of(address) {
         Some(_) => _ = in_common(|heap| heap.free(address).map(|()| 0)),
         // SAFETY: the caller's contract leaves only the C library's own blocks.
         None => unsafe { libc::free(block) },
     }
+}
+
+/// # Safety
+/// As for `malloc_usable_size`, with a block that is not null.
+unsafe extern "C-unwind" fn block_size(block: *mut c_void) -> usize {
+    let address = block.addr();
+    let of_own = |cx: &mut CallContext| {
+        let size = cx.with_heap_of(address, |heap| heap.size_of(address));
+        cx.require(size, address)
+    };
+    match (LP_ARENAS.slot_of(address), COMMON.slot_of(address)) {
+        // SAFETY: outside handlers no run is going on.
+        (Some(lp), _) => CallContext::serve(of_own)
+            .unwrap_or_else(|| unsafe { Heap::of(&LP_ARENAS, lp) }.size_of(address).unwrap_or(0)),
+        (_, Some(_)) => {
+            let of_common = || with_common_heap(|heap| heap.size_of(address)).unwrap_or(0);
+            CallContext::serve(|_| of_common()).unwrap_or_else(of_common)
+        }
+        // SAFETY: the caller's contract leaves only the C library's own blocks.
+        _ => unsafe { libc::malloc_usable_size(block) },
+    }
+}
+
+extern "C-unwind" fn scratch() -> *mut Scratch {
+    let zeroed = |cx: &mut CallContext| {
+        if !std::mem::replace(&mut cx.has_scratch, true) {
+            // SAFETY: it points into the frame of the call.
+            unsafe { cx.scratch.write(Scratch::default()) };
+        }
+        cx.scratch
+    };
+    CallContext::serve(zeroed).unwrap_or_default()
+}
+
+extern "C-unwind" fn lock() {
+    CallContext::serve(|cx| {
+        cx.needs_cleanup = true;
+        exclusive::enter();
+    });
+}
+
+extern "C-unwind" fn lock_until_return() {
+    if CallContext::serve(|cx| std::mem::replace(&mut cx.keeps_lock, true)) == Some(false) {
+        lock();
+    }
+}
+
+extern "C-unwind" fn unlock() {
+    CallContext::serve(|_| exclusive::leave());
+}
+
+/// Warns at once, since a line for each call would make an event's output depend on timing.
+///
+/// # Safety
+/// Both are constant strings.
+unsafe extern "C-unwind" fn warn(function: *const c_char, hazard: *const c_char) {
+    static WARNED: Mutex<BTreeSet<usize>> = Mutex::new(BTreeSet::new());
+    CallContext::serve(|_| {
+        if WARNED.lock().unwrap_or_else(PoisonError::into_inner).insert(function.addr()) {
+            // SAFETY: the caller's contract.
+            let [function, hazard] =
+                [function, hazard].map(|text| unsafe { CStr::from_ptr(text) }.to_string_lossy());
+            files::warn(format_args!("an event called {function}(), which {hazard}; the run may be wrong"));
+        }
+    });
 }
 
 extern "C-unwind" fn set_state(state: *mut c_void) {
@@ -300,38 +410,6 @@ unsafe extern "C-unwind" fn fail(cause: *const c_char) {
     CallContext::serve(|cx| cx.services.fail(Fault::Foreign(cause.to_string_lossy().trim_end().into())));
 }
 
-extern "C-unwind" fn new_stream() -> u64 {
-    FIRST_OWN_STREAM | CallContext::serve(|cx| cx.services.new_stream()).unwrap_or_default()
-}
-
-/// `stream` is 1, 2, one from `new_stream` or an address. Returns false to leave `op` to the C library.
-///
-/// # Safety
-/// As for [`readable`].
-unsafe extern "C-unwind" fn stream(stream: u64, op: StreamOp, start: *const u8, bytes: usize) -> bool {
-    // SAFETY: the caller's contract.
-    let bytes = unsafe { readable(start, bytes) };
-    let is_numbered = stream <= 2 || stream >= FIRST_OWN_STREAM;
-    let in_handler = |cx: &mut CallContext| {
-        let number = if is_numbered { Some(stream) } else { c_file::number_of(stream as usize) };
-        match number {
-            Some(number) => cx.services.stream(number, op, bytes),
-            None if cx.is_event && op == StreamOp::Write => cx.services.fail(Fault::Foreign(
-                "the handler wrote to a stream that fopen did not open for writing, or that another rank sent"
-                    .into(),
-            )),
-            None => return op == StreamOp::Close && c_file::close_reading(cx.lp, Some(stream as usize)),
-        }
-        number.is_some()
-    };
-    CallContext::serve(in_handler).unwrap_or_else(|| {
-        if op == StreamOp::Close {
-            c_file::disown(stream as usize);
-        }
-        is_numbered && RUNNER.get().is_some_and(|runner| runner.stream(stream, op, bytes))
-    })
-}
-
 /// # Safety
 /// `request` is valid, and has both handlers.
 unsafe extern "C" fn run(request: *const RunRequest) -> c_int {
@@ -343,18 +421,4 @@ extern "C" fn note_word(word: *const c_char) {
     if phase() == 1 {
         unpreempted(|| NOTED_WORDS.lock().unwrap_or_else(PoisonError::into_inner).insert(word.addr()));
     }
-}
-
-/// `fopen` for reading, from a handler.
-///
-/// # Safety
-/// Both are strings.
-unsafe extern "C-unwind" fn open_to_read(path: *const c_char, mode: *const c_char) -> *mut libc::FILE {
-    // SAFETY: the caller's contract.
-    let (path, mode) = unsafe { (CStr::from_ptr(path), CStr::from_ptr(mode)) };
-    let open = |cx: &mut CallContext| {
-        cx.has_read = true;
-        c_file::open_to_read(cx.lp, path, mode)
-    };
-    CallContext::serve(open).unwrap_or_default()
 }

@@ -1,0 +1,55 @@
+/* One case for each value of the parameter `case`. Each LP has an event at each whole time up to 5. */
+#include <ROOT-Sim.h>
+#include <fcntl.h>
+#include <search.h>
+#include <sys/stat.h>
+#include <time.h>
+#include <unistd.h>
+
+struct state { int events; FILE *log; char *grown; void *tree; };
+static const char *chosen;
+static FILE *shared;
+
+static bool is(const char *name) { return !strcmp(chosen, name); }
+
+static int compare(const void *one, const void *other) { return one != other; }
+
+static void write_file(const char *path) {
+    FILE *file = fopen(path, "w");
+    fputs("new", file), fclose(file);
+}
+
+static void begin(unsigned me, void *words, struct state *state) {
+    chosen = GetParameterString(words, "case");
+    if (is("shared") && !me) shared = fopen("input", "r");
+    if (is("stdout")) state->log = stdout;
+    if (is("tidy")) printf("%d\n", remove(me ? "absent" : "input")), write_file("log");
+    if (is("command")) write_file("log"), system("cat log");
+    if (is("sum") && !me) printf("%g\n", GetParameterDouble(words, "a") + GetParameterDouble(words, "b"));
+}
+
+void ProcessEvent(unsigned me, simtime_t now, int type, void *content, unsigned size, struct state *state) {
+    if (type == 2) return (void)printf("%u %d\n", size, *(int *)content);
+    if (now < 5 || is("grow")) ScheduleNewEvent(me, now + 1, 1, NULL, 0);
+    if (type == INIT) return SetState(state = calloc(1, sizeof *state)), begin(me, content, state);
+    state->events++;
+    if (is("read_back") && me == 0 && now == 1) write_file("spill");
+    if (is("read_back") && me == 1 && now == 3 && (state->log = fopen("./spill", "r"))) fclose(state->log), state->log = NULL;
+    if (is("exists") && access("spill", F_OK)) write_file("spill");
+    if (is("overwrite") && me == 0 && now == 1) fclose(fopen("input", "r"));
+    if (is("overwrite") && me == 0 && now == 4) write_file("input");
+    if (is("remove")) remove("absent");
+    if (is("system")) system("true");
+    if (is("shared")) printf("%c\n", getc(shared));
+    if (is("stdin")) printf("%d\n", getchar());
+    if (is("strtok")) printf("%s\n", strtok(now == 1 ? strdup("a b c d e f g h i j") : NULL, " "));
+    if (is("clock")) time(NULL);
+    if (is("tree")) tsearch(NULL, &state->tree, compare);
+    if (is("mkdir")) mkdir("made", 0700);
+    if (is("nobody")) ScheduleNewEvent(GetReceiver(TOPOLOGY_RING, DIRECTION_N), now, 2, NULL, 0);
+    if (is("zeros") && now == 1) ScheduleNewEvent(me, now, 2, NULL, sizeof(int));
+    if (is("grow")) state->grown = realloc(state->grown, (size_t)now * 1000), state->grown[(size_t)now * 1000 - 1] = 1;
+    if (is("loop") && now == 2) for (close(creat("looping", 0600));;);
+}
+
+bool OnGVT(unsigned me, struct state *state) { return is("votes") && state->events == 1 + (int)me; }
