@@ -12,6 +12,9 @@ use crate::preempt::Cpu;
 const UNIT: usize = 16;
 const WORD: usize = 8;
 
+/// A smaller block moves when it grows. A digest counts a stale pointer by its address, and so depends on that.
+const LEAST_EXTENDED_BYTES: usize = 32 << 10;
+
 /// The allocator's metadata, at the start of a heap's first slot and of each image.
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
@@ -249,6 +252,7 @@ impl Heap {
         let tier = self.regions.tier_of(start).unwrap_or_default();
         let (end, added) = (self.used(tier).end, units_of(new).saturating_sub(units_of(old)));
         let fits = added > 0
+            && units_of(old) * UNIT >= LEAST_EXTENDED_BYTES
             && start - WORD + units_of(old) * UNIT == end
             && end + added * UNIT <= self.regions.slot(self.slot, tier).end
             && self.bytes() + added * UNIT <= most_bytes;

@@ -162,7 +162,7 @@ fn small_lps_stay_small() {
     let (json, _) = record(
         &mut Built::of("cells.c").command("--lps 40000 moves 0 load 0.01 --end 1 --sequential --json"),
     );
-    assert!((40_000 * 100..40_000 * 400).contains(&json["peak_memory_bytes"].as_u64().unwrap()), "{json}");
+    assert!((40_000 * 400..40_000 * 700).contains(&json["peak_memory_bytes"].as_u64().unwrap()), "{json}");
 }
 
 #[test]

@@ -39,7 +39,14 @@ void ProcessEvent(unsigned me, simtime_t now, int type, void *content, unsigned 
     if (is("overwrite") && me == 0 && now == 1) fclose(fopen("input", "r"));
     if (is("overwrite") && me == 0 && now == 4) write_file("input");
     if (is("remove")) remove("absent");
-    if (is("system")) system("true");
+    if (is("rename")) rename("absent", "present");
+    if (is("system") && me == 0 && now == 1) system("echo ran");
+    if (is("late_command")) write_file("log"), system("cat ./log");
+    if (is("update") && me == 0 && now == 1) {
+        FILE *file = fopen("input", "r+");
+        for (size = 0; !feof(file) && size < 99; size++) getc(file);
+        printf("%u\n", size), fclose(file);
+    }
     if (is("shared")) printf("%c\n", getc(shared));
     if (is("stdin")) printf("%d\n", getchar());
     if (is("strtok")) printf("%s\n", strtok(now == 1 ? strdup("a b c d e f g h i j") : NULL, " "));

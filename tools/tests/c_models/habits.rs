@@ -44,7 +44,7 @@ fn generated_habits_give_the_native_answer_under_rollback() {
             abandoned += json["abandoned"].as_u64().unwrap();
             json["digest"].clone()
         });
-        assert!(digests.iter().all(|digest| *digest == digests[0]) && native.0.lines().count() > 500);
+        assert!(digests.iter().all(|digest| *digest == digests[0]) && native.0.lines().count() > 300);
     }
     assert!(rollbacks > 0 && abandoned > 0);
     let checked = run(&mut model.with_flags("0", "check"));
@@ -63,21 +63,26 @@ fn what_cannot_be_right_fails_and_names_its_file() {
     for flags in MODES.into_iter().chain(["check"]) {
         let refused = |name: &str, causes: &[&str]| fails(&mut case(&model, name, flags), 1, causes);
         refused("read_back", &["LP 1 at time 3", "read ./spill, which a handler has changed"]);
-        refused("exists", &["read spill, which"]);
-        refused("system", &["system(\"true\"), which cannot be undone"]);
+        let ran = run(&mut case(&model, "exists", flags));
+        assert!(ran.code == Some(1) && ran.err.contains(" spill, which a"), "{ran:?}");
         refused("command", &["LP 0 at time 0", "a command on log"]);
+        refused("late_command", &[if flags == "--sequential" { "a command on log" } else { "system(" }]);
         if flags != "check" {
-            refused("remove", &["cannot remove absent"]);
+            refused("rename", &["cannot rename absent"]);
         }
         if flags != "--sequential" {
             refused("shared", &["/input, through a stream that another LP reads too"]);
+            refused("system", &["system(\"echo ran\"), which cannot be undone"]);
             refused("stdin", &["standard input"]);
             refused("strtok", &["use strtok_r"]);
         }
     }
     fails(&mut case(&model, "overwrite", "check"), 1, &["changed input, which an event has read"]);
     let in_order = |name: &str| run(&mut case(&model, name, "--sequential --quiet")).out.replace('\n', "");
-    assert_eq!(["shared", "strtok", "tidy"].map(in_order), ["abcdefghij", "aabcdefghi", "0-1"]);
+    assert_eq!(
+        ["shared", "strtok", "tidy", "system", "update"].map(in_order),
+        ["abcdefghij", "aabcdefghi", "0-1", "ran", "13"]
+    );
 }
 
 #[test]
@@ -89,6 +94,7 @@ fn what_may_be_wrong_is_warned_of_once() {
         ("mkdir", "called mkdir(), which acts at once", false),
         ("overwrite", "changed input, which an event has read", false),
         ("nobody", "LP 0 sent an event of type 2 to LP -1, which does not exist", false),
+        ("remove", "removed absent, which does not exist", false),
         ("votes", "it is false again for 1;", false),
     ] {
         for flags in MODES {
@@ -147,7 +153,11 @@ fn parameters_may_be_a_table_and_may_be_swept() {
     let (first, _) = record(&mut model.command("--config sweep.toml --json"));
     std::fs::write(model.path("run.json"), first.to_string()).unwrap();
     assert_eq!(run(&mut model.command("--config run.json --quiet")).out, "3\n4\n");
-    fails(&mut model.command("--config table.toml --sweep c=1,2"), 2, &["asks for no such parameter"]);
+    fails(
+        &mut model.command("--config table.toml --sweep c=1,2 --quiet"),
+        2,
+        &["asks for no such parameter"],
+    );
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::cli_support::{fails, run};
+use super::cli_support::run;
 use super::{Built, answer, record};
 
 fn numbers(text: &str) -> Vec<f64> {
@@ -31,7 +31,7 @@ fn models_in_the_collections_style_follow_the_seed_and_their_theory_on_every_exe
         assert!(json["config"]["sequential"] == true && figures.len() >= 16);
         assert!(figures.iter().all(|figure| (figure / mean - 1.0).abs() < 0.05), "{name}: {figures:?}");
         assert_eq!(run(&mut model.command("--version")).out, "collection 1.0\n");
-        fails(&mut model.command("--side 0"), 64, &["the side must be above 0"]);
+        assert!(run(&mut model.command("--side 0")).err.starts_with("model: the side must be above 0"));
     }
 }
 
@@ -113,4 +113,21 @@ fn the_compiler_knows_other_versions_and_names_what_it_does_not_know() {
     );
     said("double link(double);\nint main(void) { return link(21); }", "own.c own.a -o model");
     assert_eq!(run(&mut model.command("")).code, Some(42));
+
+    std::fs::create_dir(model.path("ROOT-Sim")).unwrap();
+    std::fs::write(
+        model.path("ROOT-Sim/random.h"),
+        "struct rng_t { int n; }; void initialize_stream(unsigned, struct rng_t *);",
+    )
+    .unwrap();
+    std::fs::write(model.path("lib.c"), "void initialize_stream(unsigned n, int *to) { *to = n; }").unwrap();
+    let text = "#include <ROOT-Sim/random.h>\nint main(void) { struct rng_t r; initialize_stream(43, &r); return *(int *)&r; }";
+    said(text, "-I. -fno-strict-aliasing own.c lib.c -o model");
+    assert_eq!(run(&mut model.command("")).code, Some(43));
+
+    said(
+        "int main(void) {\nint n = 0;\n#pragma omp critical\nn++;\n#pragma omp parallel\nn = 44;\nreturn n; }",
+        "-fopenmp own.c -o model",
+    );
+    assert_eq!(run(&mut model.command("")).code, Some(44));
 }

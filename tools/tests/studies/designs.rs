@@ -89,7 +89,11 @@ fn branches(folder: &Folder) {
     );
     assert!(warnings("--sweep twist=none,stop").starts_with("warning: the model stopped 1 of the 2 runs"));
     fails(&mut folder.gossip("--from warm"), 2, &["end", "later than the saved run's time, 10"]);
-    fails(&mut folder.gossip("--from warm --end 30 --nodes 8"), 2, &["--from", "9 LPs, not 8"]);
+    let smaller = run(&mut folder.gossip("--from warm --end 30 --nodes 8"));
+    assert!(
+        smaller.code == Some(2) && smaller.err.contains("--from: warm: it has 9 LPs, not 8"),
+        "{smaller:?}"
+    );
     fails(&mut folder.gossip("--from study --end 30"), 2, &["--from", "holds a study"]);
     fails(&mut folder.gossip("--from nothing"), 2, &["--from", "nothing"]);
     fails(&mut folder.gossip("--resume warm --end 30 --gap 2"), 2, &["saved with --gap 1"]);

@@ -193,7 +193,14 @@ impl EngineServices<'_> {
             return spool::apply_to_file(stream, op, bytes)
                 .map(|()| Some(true))
                 .map_err(|cause| cause.to_string());
-        } else if stage == CallStage::Events && self.model.on_pointer != OnPointer::Fail {
+        } else if stage == CallStage::Events
+            && self.model.on_pointer != OnPointer::Fail
+            && op != StreamOp::Command
+        {
+            if self.model.on_pointer == OnPointer::Allow && op != StreamOp::Read {
+                // Only an event of a sequential run may run a command, for which this is the record.
+                drop(lock(&self.model.file_uses).note((stream, op, bytes), true));
+            }
             return Ok(None);
         }
         let (is_event, mut uses) = (stage == CallStage::Events, lock(&self.model.file_uses));
@@ -204,7 +211,7 @@ impl EngineServices<'_> {
         let warning = uses.note((stream, op, bytes), is_event)?;
         drop(uses);
         match warning {
-            Some(cause) if is_event => return Err(cause),
+            Some(cause) if is_event && op != StreamOp::Command => return Err(cause),
             Some(cause) => {
                 _ = self.stream(spool::WARNINGS, StreamOp::Write, format!("warning: {cause}\n").as_bytes())
             }

@@ -90,6 +90,13 @@ const INTERFACES: [&[&str]; 3] = [
     &["-DTICKWARP_ROOTSIM=2016", "-Werror=implicit-function-declaration"],
 ];
 
+/// A model that defines one of these has a library of its own, and gets its own header for that.
+const OWN_LIBRARIES: [(&str, &str); 2] =
+    [("initialize_stream", "-DTICKWARP_OWN_RANDOM"), ("vInitializeTopology", "-DTICKWARP_OWN_TOPOLOGY")];
+
+/// The wrappers' references to OpenMP are weak, and so do not make the linker keep its library.
+const KEEP_LIBRARIES: &str = "-Wl,--no-as-needed";
+
 struct Compiler {
     program: OsString,
     /// Our flags, which come before the user's.
@@ -273,13 +280,18 @@ impl Compiler {
         let object = std::fs::read(&bridge).map_err(scratch_failure)?;
         let wrappers = names(&object, true).into_iter().filter_map(|name| name.strip_prefix("__wrap_"));
         let wrapped: Vec<&str> = wrappers.filter(|name| !name.contains('.')).collect();
-        let attempt = |own: &[&str]| {
+        let attempt = |own: &[&str], flags: &[&str]| {
             let redirect = |name: &&str| match own.contains(name) {
                 true => format!("-Wl,--defsym=__real_{name}=tickwarp_fail"),
                 false => format!("-Wl,--wrap={name}"),
             };
             let layout = format!("-Wl,-Bsymbolic,-z,defs,-z,now,-z,relro,-Ttext-segment={LIBRARY_BASE:#x}");
-            let mut words = [&[libraries.clone().into()], words].concat();
+            let mut words = [
+                &flags.iter().map(OsString::from).collect::<Vec<_>>()[..],
+                &[libraries.clone().into()],
+                words,
+            ]
+            .concat();
             words.extend(["-xnone".into(), bridge.clone().into(), "-shared".into(), layout.into()]);
             words.extend(["-lm".into(), "-o".into(), library.clone().into()]);
             words.extend(wrapped.iter().map(redirect).map(OsString::from));
@@ -289,7 +301,7 @@ impl Compiler {
         // A first link with nothing wrapped shows which functions are the model's own, such as a `rand` or a `remove`.
         // Standard input can be compiled only once.
         let is_once = words.iter().any(|word| word == "-");
-        let (first, output) = attempt(if is_once { &[] } else { &wrapped })?;
+        let (first, output) = if is_once { attempt(&[], &[KEEP_LIBRARIES]) } else { attempt(&wrapped, &[]) }?;
         let Some(first) = first else { return show(&output).map(|_| None) };
         let (defined, imported) = (names(&first, true), names(&first, false));
         let reads_sign = imported.iter().any(|name| name.ends_with("signgam"));
@@ -298,7 +310,11 @@ impl Compiler {
                 || (name.starts_with("lgamma") && !reads_sign)
         };
         let own: Vec<&str> = wrapped.iter().copied().filter(is_own).collect();
-        let (model, output) = if is_once { (Some(first.clone()), output) } else { attempt(&own)? };
+        let has_openmp = imported.iter().any(|name| name.starts_with("GOMP_") || name.starts_with("omp_"));
+        let own_libraries =
+            OWN_LIBRARIES.iter().filter(|(name, _)| defined.contains(name)).map(|(_, flag)| *flag);
+        let flags: Vec<&str> = own_libraries.chain(has_openmp.then_some(KEEP_LIBRARIES)).collect();
+        let (model, output) = if is_once { (Some(first.clone()), output) } else { attempt(&own, &flags)? };
         show(&output)?;
         imports::warnings(&first, &wrapped).iter().for_each(|text| warn(format_args!("{text}")));
         let defines = |wanted: &str| defined.contains(&wanted);

@@ -55,6 +55,12 @@ fn is_safe(name: &str) -> bool {
 /// The warnings for a `model` that has been linked with no function wrapped.
 pub(super) fn warnings(model: &[u8], wrapped: &[&str]) -> Vec<String> {
     let (defined, mut unknown, mut warnings) = (names(model, true), names(model, false), Vec::new());
+    let has = |end: &str| unknown.iter().any(|name| name.ends_with(end));
+    if (has("pthread_create") || has("thrd_create")) && (has("_lock") || has("_wrlock")) {
+        warnings.push(
+            "in a parallel run, a lock that an event takes does not exclude the model's own threads".into(),
+        );
+    }
     unknown.retain(|name| !wrapped.contains(name) && !is_safe(name));
     unknown.sort_unstable();
     unknown.dedup();

@@ -136,6 +136,16 @@ impl Spool {
             _ => match self.files.note((stream, op, &bytes), true) {
                 Ok(warning) => {
                     warning.into_iter().try_for_each(|text| self.warn(&format!("warning: {text}\n")))?;
+                    let path = file_uses::parts(&bytes)[0];
+                    if op == StreamOp::Remove && path.symlink_metadata().is_err() {
+                        // Models remove a file before they write it, and seldom look at the result.
+                        let advice =
+                            "  The handler was told that it succeeded, since a removal waits for its commit.";
+                        return self.warn(&format!(
+                            "warning: LP {lp} removed {}, which does not exist\n{advice}\n",
+                            path.display()
+                        ));
+                    }
                     apply_to_file(stream, op, &bytes)
                 }
                 Err(cause) => {

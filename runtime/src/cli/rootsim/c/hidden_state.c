@@ -24,7 +24,8 @@ char *__wrap_strtok(char *text, const char *separators) {
         return memcpy(day, &result, sizeof result);                         \
     }                                                                       \
     struct tm *__wrap_##name(const time_t *time) {                          \
-        return may_interleave() ? __wrap_##name##_r(time, &SCRATCH->day) : __real_##name(time); \
+        struct tm *day = may_interleave() ? &SCRATCH->day : __real_##name(&(time_t){*time}); \
+        return day ? __wrap_##name##_r(time, day) : NULL;                   \
     }
 TO_CALENDAR(localtime)
 TO_CALENDAR(gmtime)

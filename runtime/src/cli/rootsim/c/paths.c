@@ -39,8 +39,8 @@ int __wrap_open(const char *path, int flags, mode_t mode) {
 int __wrap_open64(const char *path, int flags, mode_t mode) { return __wrap_open(path, flags, mode); }
 
 static void note_command(const char *function, const char *command) {
-    if (phase() == IN_EVENT)
-        tickwarp_fail("the handler called %s(\"%.300s\"), which cannot be undone; call it after the run", function, command);
+    if (may_interleave())
+        tickwarp_fail("the handler called %s(\"%.300s\"), which cannot be undone; use --sequential", function, command);
     if (phase() != OUTSIDE) ENGINE->stream(NO_STREAM, COMMAND, command, strlen(command));
 }
 

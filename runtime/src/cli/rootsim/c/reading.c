@@ -55,7 +55,7 @@ int __wrap_ungetc(int letter, FILE *stream) {
     type __real_##name(FILE *stream);                                                   \
     int tickwarp_##name(FILE *stream) __asm__("__wrap_" #name);                         \
     int tickwarp_##name(FILE *stream) {                                                 \
-        if (is_own(stream) || (__fwritable(stream) && is_deferred(stream))) return 0;   \
+        if (is_own(stream) || (!__freadable(stream) && is_deferred(stream))) return 0;  \
         READING(call);                                                                  \
     }
 INDICATOR(int, feof, __real_feof(stream))
@@ -131,7 +131,8 @@ static int keep_scanned(int count, const char *format, va_list values) {
         done += conversion != 'n';
         if (!allocates) continue;
         is_wide |= conversion == 'S' || conversion == 'C';
-        size_t length = (conversion | 32) == 'c' ? width + !width : 1 + (is_wide ? wcslen(*target) : strlen(*target));
+        if ((conversion | 32) == 'c' && width > 1) tickwarp_fail("%%%zumc does not tell how much it read; use %%ms or a buffer", width);
+        size_t length = (conversion | 32) == 'c' ? 1 : 1 + (is_wide ? wcslen(*target) : strlen(*target));
         *target = moved_to_heap(*target, length * (is_wide ? sizeof(wchar_t) : 1));
     }
     return count;

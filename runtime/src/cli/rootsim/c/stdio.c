@@ -139,13 +139,18 @@ int __wrap_fclose(FILE *stream) {
 #define NOOP(type, name, parameters, arguments)  \
     type __real_##name parameters;               \
     type __wrap_##name parameters { return is_own(stream) || phase() != OUTSIDE ? (type)0 : __real_##name arguments; }
-NOOP(int, fflush, (FILE *stream), (stream))
-NOOP(int, fflush_unlocked, (FILE *stream), (stream))
 /* The model's own buffer would be a global that each commit changes. */
 NOOP(int, setvbuf, (FILE *stream, char *buffer, int mode, size_t size), (stream, NULL, mode, size))
 NOOP(void, setlinebuf, (FILE *stream), (stream))
 
 void __wrap_setbuf(FILE *stream, char *buffer) { __wrap_setvbuf(stream, NULL, buffer ? _IOFBF : _IONBF, BUFSIZ); }
+
+int __real_fflush(FILE *stream);
+int __wrap_fflush(FILE *stream) {
+    return is_own(stream) || (stream ? is_deferred(stream) : phase() != OUTSIDE) ? 0 : __real_fflush(stream);
+}
+
+int __wrap_fflush_unlocked(FILE *stream) { return __wrap_fflush(stream); }
 
 int __real_ferror(FILE *stream);
 int __wrap_ferror(FILE *stream) { return is_own(stream) ? 0 : __real_ferror(stream); }

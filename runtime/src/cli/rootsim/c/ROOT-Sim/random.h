@@ -1,5 +1,8 @@
 /* The interface of ROOT-Sim's random library, as tickwarp serves it. See docs/c-models.md. */
-#ifndef TICKWARP_ROOT_SIM_RANDOM_H
+/* `tickwarp cc` defines this for a model that has a library of its own under this name. */
+#if defined(TICKWARP_OWN_RANDOM) && __has_include_next(<ROOT-Sim/random.h>)
+#include_next <ROOT-Sim/random.h>
+#elif !defined(TICKWARP_ROOT_SIM_RANDOM_H)
 #define TICKWARP_ROOT_SIM_RANDOM_H
 
 #include <stdint.h>

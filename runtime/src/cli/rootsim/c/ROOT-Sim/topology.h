@@ -1,5 +1,8 @@
 /* The interface of ROOT-Sim's topology library, as tickwarp serves it. See docs/c-models.md. */
-#ifndef TICKWARP_ROOT_SIM_TOPOLOGY_H
+/* `tickwarp cc` defines this for a model that has a library of its own under this name. */
+#if defined(TICKWARP_OWN_TOPOLOGY) && __has_include_next(<ROOT-Sim/topology.h>)
+#include_next <ROOT-Sim/topology.h>
+#elif !defined(TICKWARP_ROOT_SIM_TOPOLOGY_H)
 #define TICKWARP_ROOT_SIM_TOPOLOGY_H
 
 #include <stdbool.h>
