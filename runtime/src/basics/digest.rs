@@ -33,7 +33,6 @@ pub(crate) fn try_of<T: Serialize + ?Sized>(value: &T) -> Result<u64, Refused> {
 }
 
 /// For comparing values. One that refuses to be serialised hashes as its message.
-#[cfg(any(test, feature = "cli"))]
 pub(crate) fn of<T: Serialize + ?Sized>(value: &T) -> u64 {
     try_of(value).or_else(|refused| try_of(&refused.0)).unwrap_or_default()
 }

@@ -47,7 +47,7 @@ void ProcessEvent(unsigned me, simtime_t now, int type, void *content, unsigned 
         for (size = 0; !feof(file) && size < 99; size++) getc(file);
         printf("%u\n", size), fclose(file);
     }
-    if (is("shared")) printf("%c\n", getc(shared));
+    if (is("shared") && (size = (unsigned)getc(shared)) && now > 1) printf("%c\n", size);
     if (is("stdin")) printf("%d\n", getchar());
     if (is("strtok")) printf("%s\n", strtok(now == 1 ? strdup("a b c d e f g h i j") : NULL, " "));
     if (is("clock")) time(NULL);

@@ -316,7 +316,9 @@ impl Compiler {
         let flags: Vec<&str> = own_libraries.chain(has_openmp.then_some(KEEP_LIBRARIES)).collect();
         let (model, output) = if is_once { (Some(first.clone()), output) } else { attempt(&own, &flags)? };
         show(&output)?;
-        imports::warnings(&first, &wrapped).iter().for_each(|text| warn(format_args!("{text}")));
+        imports::warnings(&first, &[wrapped.clone(), names(&object, false)].concat())
+            .iter()
+            .for_each(|text| warn(format_args!("{text}")));
         let defines = |wanted: &str| defined.contains(&wanted);
         // Stripping leaves no static variable of the bridge's, and no hidden function.
         let is_stripped = !defines("request");

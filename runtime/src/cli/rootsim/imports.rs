@@ -52,8 +52,8 @@ fn is_safe(name: &str) -> bool {
     name.is_empty() || plain.flat_map(|name| [Some(name), name.strip_prefix('c')]).flatten().any(is_listed)
 }
 
-/// The warnings for a `model` that has been linked with no function wrapped.
-pub(super) fn warnings(model: &[u8], wrapped: &[&str]) -> Vec<String> {
+/// The warnings for a `model` that has been linked with no function wrapped. The bridge wraps or uses those that are `known`.
+pub(super) fn warnings(model: &[u8], known: &[&str]) -> Vec<String> {
     let (defined, mut unknown, mut warnings) = (names(model, true), names(model, false), Vec::new());
     let has = |end: &str| unknown.iter().any(|name| name.ends_with(end));
     if (has("pthread_create") || has("thrd_create")) && (has("_lock") || has("_wrlock")) {
@@ -61,7 +61,7 @@ pub(super) fn warnings(model: &[u8], wrapped: &[&str]) -> Vec<String> {
             "in a parallel run, a lock that an event takes does not exclude the model's own threads".into(),
         );
     }
-    unknown.retain(|name| !wrapped.contains(name) && !is_safe(name));
+    unknown.retain(|name| !known.contains(name) && !is_safe(name));
     unknown.sort_unstable();
     unknown.dedup();
     if !unknown.is_empty() {
