@@ -117,7 +117,7 @@ pub(super) fn show_event<P: Program>(event: &dyn Any) -> String {
     // An event may be of any size, so the writer fails once it has more than will be shown.
     let mut bytes = [0; 4 * (MOST_LETTERS + 2)];
     let mut room = &mut bytes[..];
-    let written = event.downcast_ref::<P::Event>().map(|event| serde_json::to_writer(&mut room, event));
+    let written = event.downcast_ref::<P::Event>().map(|event| write_json(&mut room, event));
     let left = room.len();
     match written {
         Some(written) if written.is_ok() || left == 0 => {
@@ -130,13 +130,27 @@ pub(super) fn show_event<P: Program>(event: &dyn Any) -> String {
 /// An event or a state as JSON. A map whose keys JSON cannot have is a list of pairs.
 pub(super) fn show_whole<P: Program>(value: &dyn Any) -> String {
     fn of(value: &impl Serialize) -> Option<String> {
-        let as_pairs = || Some(with_pairs(ciborium::Value::serialized(value).ok()?).to_string());
-        serde_json::to_string(value).ok().or_else(as_pairs)
+        let mut bytes = Vec::new();
+        if write_json(&mut bytes, value).is_ok() {
+            return String::from_utf8(bytes).ok();
+        }
+        bytes.clear();
+        ciborium::into_writer(value, &mut bytes).ok()?;
+        cbor_as_json(&bytes)
     }
     let shown = catch_silently(|| {
         value.downcast_ref::<P::Event>().map_or_else(|| of(value.downcast_ref::<P::State>()?), of)
     });
     shown.ok().flatten().unwrap_or("(not printable)".into())
+}
+
+/// With one type of writer, a model's crate compiles one serialiser.
+fn write_json(out: &mut dyn std::io::Write, value: &impl Serialize) -> serde_json::Result<()> {
+    serde_json::to_writer(out, value)
+}
+
+fn cbor_as_json(bytes: &[u8]) -> Option<String> {
+    Some(with_pairs(ciborium::from_reader(bytes).ok()?).to_string())
 }
 
 fn with_pairs(value: ciborium::Value) -> Value {

@@ -1,11 +1,12 @@
 //! Taking a global step at a cut.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use super::cut::Cut;
 use super::observer::Observer;
 use super::plan::Plan;
-use super::shard::Shard;
+use super::shard::{AnyShard, Shard};
 use crate::basics::error::Error;
 use crate::basics::event::Key;
 use crate::comm::Communicator;
@@ -41,19 +42,29 @@ impl<M: Model> GlobalSteps for Arc<M> {
         peers: Option<&dyn Peers>,
     ) -> Result<Vec<String>, Error> {
         let (map, workers) = (cut.map.clone(), cut.workers());
-        let mut shards = Vec::from_iter(cut.shards.iter_mut().map(|shard| Shard::<M>::of(&mut **shard)));
-        let state = |lp: u32| &shards[map.worker(lp) - workers.start].lp_states[map.index(lp)].state;
-        let own = Vec::from_iter(map.lps_of(workers.clone()).map(state));
+        let mut own = Vec::new();
+        visit_own_lps(cut, &mut |shard, index| {
+            let shard: &Shard<M> = (shard as &dyn Any).downcast_ref().expect("a shard of this model");
+            own.push(&shard.lp_states[index].state);
+        });
         let states =
             States { own: OwnStates::InShards(&own), lps: map.lps(), time: cut.steps.next, committed, peers };
         let is_own = |lp: u32| workers.contains(&map.worker(lp));
         let StepEffects { sends, output, stop } = GlobalStep::take(&**self, &states, rules, &is_own)?;
         for event in sends {
-            shards[map.worker(event.header.to) - workers.start].add_own_event(event, &map);
+            let shard = &mut *cut.shards[map.worker(event.header.to) - workers.start];
+            Shard::<M>::of(shard).add_own_event(event, &map);
         }
         cut.is_stopped |= stop;
         Ok(output)
     }
+}
+
+/// Gives each of the process's LPs in order, as its shard and its index there.
+fn visit_own_lps<'a>(cut: &'a Cut, visit: &mut dyn FnMut(&'a dyn AnyShard, usize)) {
+    let (map, workers) = (&cut.map, cut.workers());
+    map.lps_of(workers.clone())
+        .for_each(|lp| visit(&*cut.shards[map.worker(lp) - workers.start], map.index(lp)));
 }
 
 impl dyn GlobalSteps + '_ {

@@ -1,7 +1,8 @@
 //! What a run records for the report and the trace, when asked to.
 
-use std::collections::btree_map::{BTreeMap, Entry};
+use std::collections::hash_map::Entry;
 
+use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use crate::basics::error::NameOf;
@@ -17,7 +18,7 @@ pub(crate) struct Insight {
     pub save_ns: f64,
     pub findings: Findings,
     /// The model's names for the LPs that are mentioned here.
-    pub names: BTreeMap<u32, String>,
+    pub names: FxHashMap<u32, String>,
 }
 
 impl Insight {

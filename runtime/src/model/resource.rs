@@ -48,14 +48,13 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Mutex;
+use std::sync::{Mutex, PoisonError};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::delay::Delay;
 use super::statistics::{By, Observed};
 use super::{Context, Model};
-use crate::basics::sync::lock;
 
 /// Marks the ids of resources' timers.
 const TIMER_BIT: u64 = 1 << 63;
@@ -279,7 +278,7 @@ struct StatisticNames(&'static InternedNames);
 impl StatisticNames {
     fn of(resource: &str) -> Self {
         static ALL: Mutex<BTreeMap<&str, &InternedNames>> = Mutex::new(BTreeMap::new());
-        let mut all = lock(&ALL);
+        let mut all = ALL.lock().unwrap_or_else(PoisonError::into_inner);
         Self(all.get(resource).copied().unwrap_or_else(|| {
             let [busy, queue, wait, requests, gave_up] =
                 ["busy", "queue", "wait", "requests", "gave_up"].map(|name| format!("{resource}.{name}"));
