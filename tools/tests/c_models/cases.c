@@ -49,7 +49,8 @@ void ProcessEvent(unsigned me, simtime_t now, int type, void *content, unsigned 
     }
     if (is("shared") && (size = (unsigned)getc(shared)) && now > 1) printf("%c\n", size);
     if (is("stdin")) printf("%d\n", getchar());
-    if (is("strtok")) printf("%s\n", strtok(now == 1 ? strdup("a b c d e f g h i j") : NULL, " "));
+    if (is("strtok") && now == 1) strtok(strdup("a b c d e f g h i j"), " ");
+    if (is("strtok") && now > 1) puts(strtok(NULL, " "));
     if (is("clock")) time(NULL);
     if (is("tree")) tsearch(NULL, &state->tree, compare);
     if (is("mkdir")) mkdir("made", 0700);

@@ -81,7 +81,7 @@ fn what_cannot_be_right_fails_and_names_its_file() {
     let in_order = |name: &str| run(&mut case(&model, name, "--sequential --quiet")).out.replace('\n', "");
     assert_eq!(
         ["shared", "strtok", "tidy", "system", "update"].map(in_order),
-        ["cdefghij", "aabcdefghi", "0-1", "ran", "13"]
+        ["cdefghij", "bcdefghi", "0-1", "ran", "13"]
     );
 }
 
