@@ -3,7 +3,7 @@
 //!
 //! Implement [`Model`], then run it with [`Simulation`].
 
-// Only `preempt`, `foreign`, `machine`, `engine::running`, `model::preemptible` and `comm::mpi::wire` allow it.
+// Only `preempt`, `machine`, `engine::running`, `model::preemptible` and `comm::mpi::wire` allow it.
 #![deny(unsafe_code)]
 
 #[forbid(unsafe_code)]
@@ -21,7 +21,9 @@ mod conservative;
 mod coordinator;
 mod engine;
 #[cfg(feature = "rootsim")]
-mod foreign;
+#[forbid(unsafe_code)]
+#[doc(hidden)]
+pub mod foreign;
 #[forbid(unsafe_code)]
 mod host;
 mod machine;

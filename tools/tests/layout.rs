@@ -8,6 +8,7 @@ use syn::visit::{self, Visit};
 /// From the top down. Each imports only from those after it.
 const LAYERS: [&str; 19] = [
     "tests",
+    "foreign",
     "cli",
     "cluster",
     "simulation",
@@ -22,19 +23,13 @@ const LAYERS: [&str; 19] = [
     "strategy",
     "policy",
     "model",
-    "foreign",
     "preempt",
     "machine",
     "basics",
 ];
-const UNSAFE: [&str; 6] = [
-    "comm/mpi/wire.rs",
-    "engine/running/mod.rs",
-    "foreign/mod.rs",
-    "machine/mod.rs",
-    "model/preemptible.rs",
-    "preempt/mod.rs",
-];
+const C_LAYERS: [&str; 5] = ["rootsim", "call", "loader", "c_library", "heap"];
+const UNSAFE: [&str; 5] =
+    ["comm/mpi/wire.rs", "engine/running/mod.rs", "machine/mod.rs", "model/preemptible.rs", "preempt/mod.rs"];
 
 type Name = Vec<String>;
 
@@ -150,20 +145,35 @@ impl Visit<'_> for Imports {
 
 #[test]
 fn a_layer_imports_only_from_those_below() {
-    let place = |name: &Name| {
-        LAYERS.iter().position(|layer| *layer == name[0]).unwrap_or_else(|| panic!("{name:?} is no layer"))
-    };
-    let between_layers: Vec<_> =
-        Imports::of("runtime").into_iter().filter(|(from, _)| from.len() == 1).collect();
-    assert!(between_layers.len() > 20);
-    assert_eq!(between_layers.iter().find(|(from, to)| place(from) > place(to)), None);
+    for (crate_folder, layers) in [("runtime", &LAYERS[..]), ("runtime/c", &C_LAYERS)] {
+        let place = |name: &Name| {
+            layers
+                .iter()
+                .position(|layer| *layer == name[0])
+                .unwrap_or_else(|| panic!("{name:?} is no layer"))
+        };
+        let between_layers: Vec<_> =
+            Imports::of(crate_folder).into_iter().filter(|(from, _)| from.len() == 1).collect();
+        assert!(between_layers.len() > layers.len());
+        assert_eq!(between_layers.iter().find(|(from, to)| place(from) > place(to)), None);
+    }
+}
+
+#[test]
+fn only_the_top_layer_of_the_c_runtime_knows_rootsim() {
+    let mut files = sources(&root("runtime/c"), Path::new(""));
+    files.retain(|_, text| {
+        ["ROOT-Sim", "Rootsim", "SetState", "ProcessEvent"].iter().any(|name| text.contains(name))
+    });
+    assert!(files.len() > 3);
+    assert_eq!(files.keys().find(|path| !path.starts_with("rootsim") && *path != Path::new("lib.rs")), None);
 }
 
 #[test]
 fn no_modules_import_each_other_in_a_circle() {
-    for crate_folder in ["runtime", "bench"] {
+    for crate_folder in ["runtime", "runtime/c", "bench"] {
         let mut edges = Imports::of(crate_folder);
-        assert!(edges.len() > 30);
+        assert!(edges.len() > 20);
         // What is left once nothing can be peeled off either end lies on a circle.
         loop {
             let (importers, imported): (BTreeSet<Name>, BTreeSet<Name>) = edges.iter().cloned().unzip();

@@ -21,7 +21,7 @@ impl ser::Error for Refused {
 }
 
 /// A newtype of this name is left out. No type of Rust's can have it.
-pub(crate) const UNHASHED: &str = "tickwarp unhashed";
+pub const UNHASHED: &str = "tickwarp unhashed";
 
 type Hashed = Result<(), Refused>;
 type Opened<'a> = Result<Compound<'a>, Refused>;
@@ -33,7 +33,7 @@ pub(crate) fn try_of<T: Serialize + ?Sized>(value: &T) -> Result<u64, Refused> {
 }
 
 /// For comparing values. One that refuses to be serialised hashes as its message.
-pub(crate) fn of<T: Serialize + ?Sized>(value: &T) -> u64 {
+pub fn of<T: Serialize + ?Sized>(value: &T) -> u64 {
     try_of(value).or_else(|refused| try_of(&refused.0)).unwrap_or_default()
 }
 

@@ -6,6 +6,6 @@ pub(crate) use loom::sync::{Mutex, MutexGuard, atomic};
 pub(crate) use std::sync::{Mutex, MutexGuard, atomic};
 
 /// Ignores poisoning: the panic has already failed the run, so the data will only be dropped.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

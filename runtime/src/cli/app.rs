@@ -50,7 +50,7 @@ impl App {
         Self { name: name.to_owned(), models: Vec::new(), commands, names_models: true }
     }
 
-    pub(super) fn of_one(model: ModelKind) -> Self {
+    pub(crate) fn of_one(model: ModelKind) -> Self {
         let named = Self::new(model.name);
         Self { names_models: false, models: vec![model], ..named }
     }
@@ -72,7 +72,7 @@ impl App {
         self.run_words(std::env::args_os().skip(1).collect())
     }
 
-    pub(super) fn run_words(self, words: Vec<OsString>) -> ExitCode {
+    pub(crate) fn run_words(self, words: Vec<OsString>) -> ExitCode {
         #[cfg(feature = "mpi")]
         if self.asks_for_help(&words) {
             if !launcher::is_first_task() {
@@ -159,7 +159,7 @@ impl App {
     }
 }
 
-pub(super) fn model_command(model: &ModelKind, verb: Verb) -> Command {
+pub(crate) fn model_command(model: &ModelKind, verb: Verb) -> Command {
     let command = Flags::add_to((model.add_flags)(Command::new(model.name).next_help_heading("Model")));
     command.next_help_heading(None).allow_negative_numbers(true).max_term_width(120).mut_args(|flag| {
         let is_idle = verb == Verb::Check && checking::is_run_only(&flag);

@@ -7,11 +7,13 @@ use crate::basics::error::Error;
 use crate::basics::text::Printable;
 use crate::machine::files::print_note;
 
-pub(crate) enum Failure {
+/// Why a command did not succeed.
+pub enum Failure {
     /// The parser's own message. A request for help ends this way too.
     Parser(clap::Error),
     /// The flags or the config file make no sense.
     Usage(String),
+    /// The command itself failed.
     Run(Error),
     /// The run was interrupted, and what had committed has been reported.
     Interrupted,
@@ -33,14 +35,14 @@ impl From<Error> for Failure {
 
 impl Failure {
     /// A failed write to standard output or standard error.
-    pub fn of_stream(cause: &io::Error) -> Self {
+    pub(crate) fn of_stream(cause: &io::Error) -> Self {
         match cause.kind() {
             io::ErrorKind::BrokenPipe => Self::ClosedPipe,
             _ => Error::unwritten(cause).into(),
         }
     }
 
-    pub fn code(&self) -> u8 {
+    pub(crate) fn code(&self) -> u8 {
         match self {
             Self::Parser(error) => error.exit_code() as u8,
             Self::Usage(_) | Self::Run(Error::Setting { .. }) => 2,
@@ -93,7 +95,7 @@ fn has_control_codes(error: &clap::Error) -> bool {
 }
 
 /// Writes a line to standard output, with control codes escaped. Unlike `println!`, it does not panic on a closed pipe or a full disk.
-pub(super) fn print_line(text: &str) -> Result<(), Failure> {
+pub fn print_line(text: &str) -> Result<(), Failure> {
     let mut out = io::stdout().lock();
     out.write_all(format!("{}\n", Printable(text.trim_end())).as_bytes())
         .and_then(|()| out.flush())

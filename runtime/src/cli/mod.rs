@@ -57,18 +57,15 @@
 
 // `options` turns flags and config files into settings, and `commands` schedules the runs. They end in one
 // JSON object, from which `output` draws the summary and `report` the page, so the two cannot disagree.
-mod app;
+pub(crate) mod app;
 mod calibrate;
-mod check;
-mod commands;
-mod failure;
-mod options;
-mod output;
-mod program;
+pub(crate) mod check;
+pub(crate) mod commands;
+pub(crate) mod failure;
+pub(crate) mod options;
+pub(crate) mod output;
+pub(crate) mod program;
 mod report;
-#[cfg(feature = "rootsim")]
-#[doc(hidden)]
-pub mod rootsim;
 
 pub use app::{App, main};
 /// For deriving [`Program::Params`] without a dependency of your own: `use tickwarp::cli::clap;`.

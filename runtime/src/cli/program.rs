@@ -86,10 +86,10 @@ impl<P> Serialize for Reduced<P> {
     }
 }
 
-// The parameters of a model that is not built from flags.
+/// The parameters of a model that is not built from flags.
 #[cfg(any(test, feature = "rootsim"))]
 #[derive(clap::Args)]
-pub(super) struct NoFlags {}
+pub struct NoFlags {}
 
 /// All that one run needs besides its model.
 pub(crate) struct RunTask {
@@ -128,7 +128,7 @@ pub(super) fn show_event<P: Program>(event: &dyn Any) -> String {
 }
 
 /// An event or a state as JSON. A map whose keys JSON cannot have is a list of pairs.
-pub(super) fn show_whole<P: Program>(value: &dyn Any) -> String {
+pub(crate) fn show_whole<P: Program>(value: &dyn Any) -> String {
     fn of(value: &impl Serialize) -> Option<String> {
         let mut bytes = Vec::new();
         if write_json(&mut bytes, value).is_ok() {
@@ -167,6 +167,7 @@ fn with_pairs(value: ciborium::Value) -> Value {
     }
 }
 
-pub(super) fn clip(text: String, most_letters: usize) -> String {
+/// Cuts a longer text short, and marks that.
+pub fn clip(text: String, most_letters: usize) -> String {
     text.char_indices().nth(most_letters).map(|(end, _)| format!("{}...", &text[..end])).unwrap_or(text)
 }

@@ -1,30 +1,48 @@
-//! The unsafe side of a model written in C: its code, its memory, and its calls to and from the engine.
+//! What the crate `tickwarp-c` needs beyond the public interface. It may change in any release.
 //!
-//! `library` loads the model at a fixed address, and `regions` gives each LP an arena at fixed addresses, so
-//! a pointer means the same after a rollback and on another rank. `heap` is the `malloc` inside an arena, and
-//! `arena` makes that heap a value that the engine can clone like any state. `call` enters a handler, and
-//! `bridge` is what the handler calls back. `inputs` keeps positions in files, and `globals` detects writes that no rollback would undo.
-//!
-//! The model is trusted as any C in a process is: a stray write may damage anything. A stray read,
-//! and a bad pointer that it hands to the engine, only fail the handler.
+//! [`code`] lets a handler enter foreign code. A [`Caller`] calls handlers before and after a run, and a
+//! [`ForeignProgram`] gets the command line. Nothing here knows C or ROOT-Sim.
 
-#![allow(unsafe_code)]
+mod caller;
+mod long_calls;
+mod program;
 
-mod arena;
-mod bridge;
-mod c_file;
-mod call;
-mod globals;
-mod heap;
-mod heap_hash;
-mod inputs;
-mod library;
-mod regions;
+pub use caller::{Caller, Effects, HeapLimit, RunTerms};
+pub use program::{Checked, ForeignCheck, ForeignProgram, ForeignRun, Summarised, command, run_words};
 
-pub(crate) use arena::LpMemory;
-pub(crate) use bridge::{RunRequest, RunTerms, Runner};
-pub(crate) use c_file::{CFile, FIRST_OWN_STREAM};
-pub(crate) use call::{CallArguments, Handlers, Services, ShortContent, StreamOp};
-pub(crate) use globals::{GlobalChecksums, Globals};
-pub(crate) use inputs::rewind_inputs;
-pub(crate) use library::{LIBRARY_BASE, Library};
+pub use crate::basics::digest::{UNHASHED, of as digest_of};
+pub use crate::basics::sync::lock;
+pub use crate::cli::failure::{Failure, print_line};
+pub use crate::cli::options::config::read as read_config;
+pub use crate::cli::options::spelling::{PAIRED_WORDS, find_flag, is_switch};
+pub use crate::cli::program::{NoFlags, clip};
+pub use crate::machine::files::{resolve, warn};
+pub use crate::machine::hints::page_bytes;
+pub use crate::preempt::{exclusive, foreign_code as code};
+
+use crate::basics::error::{Error, Fault};
+use crate::basics::settings::Settings;
+use crate::model::{Context, Model};
+
+/// Fails the running handler, and unwinds it.
+pub fn fail<M: Model>(cx: &mut Context<M>, fault: Fault) {
+    cx.fail(fault);
+}
+
+/// The lines that the running handler has emitted.
+pub fn emitted<M: Model>(cx: &Context<M>) -> &[String] {
+    cx.extras.as_ref().map_or(&[], |extras| &extras.output)
+}
+
+pub fn handler_error(lp: usize, time: f64, cause: String) -> Error {
+    Error::model(lp as u32, time, Fault::Foreign(cause))
+}
+
+pub fn output_error(cause: std::io::Error) -> Error {
+    Error::unwritten(cause)
+}
+
+/// How many workers a run has at most by default.
+pub fn default_cores() -> usize {
+    Settings::default().cores()
+}

@@ -54,7 +54,8 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
-pub(crate) fn warn(message: std::fmt::Arguments) {
+/// Prints a warning on standard error.
+pub fn warn(message: std::fmt::Arguments) {
     print_note(format_args!("warning: {message}"));
 }
 
@@ -71,7 +72,7 @@ pub(crate) fn keep_as_old(path: &Path, keep: fn(&Path, &Path) -> io::Result<()>)
 }
 
 /// The canonical path of a file, whether or not it or its folders exist yet.
-pub(crate) fn resolve(path: &Path) -> PathBuf {
+pub fn resolve(path: &Path) -> PathBuf {
     let in_real_folder = || Some(resolve(std::path::absolute(path).ok()?.parent()?).join(path.file_name()?));
     path.canonicalize().ok().or_else(in_real_folder).unwrap_or_else(|| path.to_owned())
 }

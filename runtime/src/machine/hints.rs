@@ -50,7 +50,8 @@ fn prefetch_start<T>(values: &[T]) {
         .for_each(|offset| prefetch(values.as_ptr().wrapping_byte_add(offset)));
 }
 
-pub(crate) fn page_bytes() -> usize {
+/// The size of a page, or else the largest that it could be.
+pub fn page_bytes() -> usize {
     sysconf(SysconfVar::PAGE_SIZE).ok().flatten().map_or(64 << 10, |bytes| bytes as usize)
 }
 

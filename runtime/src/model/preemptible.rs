@@ -39,10 +39,15 @@ impl<M> Preemptible<M> {
     /// With `panic = "abort"` this is the same as `AT_CONTEXT_CALLS`.
     pub const BY_UNWINDING: Self = Self { unwinds: cfg!(panic = "unwind"), ..Self::AT_CONTEXT_CALLS };
 
-    /// For the one model that does nothing but call C through `foreign`. Its states and
-    /// events own no memory that a handler allocates while it can be preempted.
+    /// For a model that does nothing but call foreign code, and opens the gate itself.
+    ///
+    /// # Safety
+    /// Its states and events own no memory that a handler allocates while it can be preempted.
     #[cfg(feature = "rootsim")]
-    pub(crate) const FOREIGN: Self = Self { anywhere: true, unwinds: true, ..Self::AT_CONTEXT_CALLS };
+    #[doc(hidden)]
+    pub const unsafe fn foreign() -> Self {
+        Self { anywhere: true, unwinds: true, ..Self::AT_CONTEXT_CALLS }
+    }
 
     pub(crate) const fn is_foreign(&self) -> bool {
         self.anywhere && !self.from_the_start

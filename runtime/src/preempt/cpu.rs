@@ -131,7 +131,7 @@ pub(crate) struct Cpu {
     /// The running handler's allocation log, or null.
     pub(super) allocation_log: Cell<*mut AllocationLog>,
     /// The call context of the running handler's foreign code, or null if it has none.
-    pub(crate) foreign_call: AtomicPtr<()>,
+    pub(super) foreign_call: AtomicPtr<()>,
     /// The scheduler's saved stack pointer while a handler runs.
     pub(super) scheduler: Cell<*mut u8>,
     /// Whether the fiber has borrowed the free part of that stack.

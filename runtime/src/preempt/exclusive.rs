@@ -21,12 +21,13 @@ thread_local! {
 }
 
 /// Takes the lock, which nests. The handler is in platform mode, as for the other functions.
-pub(crate) fn enter() {
+pub fn enter() {
     let first = || Holder { _guard: lock(&LOCK), depth: 0, watch: Cpu::current().withdraw_watch() };
     HOLDER.with_borrow_mut(|holder| holder.get_or_insert_with(first).depth += 1);
 }
 
-pub(crate) fn leave() {
+/// Undoes one `enter`.
+pub fn leave() {
     let is_last = |holder: &mut Holder| {
         holder.depth -= 1;
         holder.depth == 0
@@ -37,7 +38,7 @@ pub(crate) fn leave() {
 }
 
 /// Returns whether the handler held the lock.
-pub(crate) fn leave_all() -> bool {
+pub fn leave_all() -> bool {
     // SAFETY: a fiber that is left has forgotten its holder, so this is the watch of the running handler.
     HOLDER.take().map(|holder| unsafe { Cpu::current().restore_watch(holder.watch) }).is_some()
 }

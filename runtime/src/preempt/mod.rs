@@ -20,9 +20,11 @@ pub(crate) mod calibration;
 mod coroutine;
 mod cpu;
 #[cfg(feature = "rootsim")]
-pub(crate) mod exclusive;
+pub mod exclusive;
 mod fatal;
 mod fiber;
+#[cfg(feature = "rootsim")]
+pub mod foreign_code;
 mod heap;
 pub(crate) mod interrupt;
 mod overflow;
@@ -51,5 +53,3 @@ pub(crate) use panics::{
 #[cfg(feature = "rootsim")]
 pub(crate) use thread_setup::foreign_calls;
 pub(crate) use thread_setup::{ThreadSetup, free_cached_blocks};
-#[cfg(feature = "rootsim")]
-pub(crate) use {overflow::catch_traps, trap::LOADED_CODE, trap::Trap};

@@ -26,9 +26,10 @@ pub(super) fn install_handler() {
     catch(Signal::SIGSEGV);
 }
 
-/// From now on, a trap in a handler's foreign code is a fault of that handler.
+/// From now on, a trap in a handler's foreign code is a fault of that handler. The model's own lies in `code`.
 #[cfg(feature = "rootsim")]
-pub(crate) fn catch_traps(describe: fn(Trap) -> String) {
+pub fn catch_traps(code: std::ops::Range<usize>, describe: fn(Trap) -> String) {
+    LOADED_CODE.get_or_init(|| code);
     trap::DESCRIBE.get_or_init(|| describe);
     [Signal::SIGSEGV, Signal::SIGBUS, Signal::SIGFPE, Signal::SIGILL, Signal::SIGTRAP]
         .into_iter()

@@ -10,7 +10,7 @@ use super::cpu::Cpu;
 
 /// Runs `section` as platform code: it is not preempted, and its allocations are not logged.
 #[inline]
-pub(crate) fn unpreempted<R>(section: impl FnOnce() -> R) -> R {
+pub fn unpreempted<R>(section: impl FnOnce() -> R) -> R {
     with_gate_closed(|_| section())
 }
 

@@ -90,7 +90,7 @@ pub(crate) fn discard<T>(value: T) {
 }
 
 /// Ends the run from deep inside a worker, for failures too rare to thread through the hot path.
-pub(crate) fn fail_run(error: Error) -> ! {
+pub fn fail_run(error: Error) -> ! {
     if cfg!(panic = "abort") {
         eprintln!("error: {error}");
     }

@@ -7,19 +7,22 @@ use std::sync::OnceLock;
 
 use crate::basics::error::Fault;
 
+/// What the signal handler saw.
 #[derive(Clone, Copy)]
 #[cfg_attr(not(feature = "rootsim"), allow(dead_code))]
-pub(crate) struct Trap {
+pub struct Trap {
+    /// Its number.
     pub signal: c_int,
     /// The faulting address, if any.
     pub address: usize,
+    /// The address of the instruction that trapped.
     pub instruction: usize,
     /// The innermost addresses of loaded code on the stack, most of which are return addresses, and then zeros.
     pub callers: [usize; 8],
 }
 
 /// The code segment of a model that was loaded as a library.
-pub(crate) static LOADED_CODE: OnceLock<Range<usize>> = OnceLock::new();
+pub(super) static LOADED_CODE: OnceLock<Range<usize>> = OnceLock::new();
 
 /// Set by whoever loads foreign code.
 pub(super) static DESCRIBE: OnceLock<fn(Trap) -> String> = OnceLock::new();

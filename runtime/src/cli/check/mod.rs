@@ -42,7 +42,7 @@ pub(super) const INTERRUPTED: &str = "the check was interrupted, with no fault f
 
 /// How much of the run to check.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Length {
+pub(crate) enum Length {
     /// To the model's own end time, if that does not take too long.
     Default,
     /// To the user's.
@@ -51,7 +51,7 @@ pub(super) enum Length {
 
 /// What to tell the user if no fault was found.
 #[derive(Debug, PartialEq)]
-pub(super) struct Assessment {
+pub(crate) struct Assessment {
     pub text: String,
     pub is_conclusive: bool,
     /// The time up to which it checked.
@@ -61,7 +61,7 @@ pub(super) struct Assessment {
 }
 
 /// All that a check needs besides its model.
-pub(super) struct CheckTask {
+pub(crate) struct CheckTask {
     pub settings: Settings,
     pub length: Length,
     pub interrupt: Arc<AtomicBool>,
@@ -69,7 +69,7 @@ pub(super) struct CheckTask {
 }
 
 /// A fault that is found is an error. `advice` replaces the causes and remedies, which are those of Rust.
-pub(super) fn run<P: Program>(
+pub(crate) fn run<P: Program>(
     model: Arc<P>,
     task: CheckTask,
     advice: Option<&str>,

@@ -15,10 +15,10 @@ pub(crate) const FORMAT: u64 = 1;
 /// Keys that describe the file and stand for no flag.
 pub(crate) const HEADER_KEYS: [&str; 2] = ["format", "model"];
 
-pub(crate) type Table = Map<String, Value>;
+pub type Table = Map<String, Value>;
 
 /// The settings in `path`, by flag name. An error names the file.
-pub(crate) fn read(path: &Path, model: &str) -> Result<Table, String> {
+pub fn read(path: &Path, model: &str) -> Result<Table, String> {
     let text = read_text(path)?;
     let is_json =
         plain_json(&text).trim_start().starts_with('{') || path.extension().is_some_and(|end| end == "json");

@@ -8,14 +8,15 @@ use clap::{Arg, ArgAction, Command};
 use serde_json::Value;
 
 /// The id of a flag whose words are names and values in turn, as a C model's parameters are.
-pub(crate) const PAIRED_WORDS: &str = "paired words";
+pub const PAIRED_WORDS: &str = "paired words";
 
-pub(crate) fn find_flag<'a>(command: &'a Command, key: &str) -> Option<&'a Arg> {
+/// The flag whose long name is `key`.
+pub fn find_flag<'a>(command: &'a Command, key: &str) -> Option<&'a Arg> {
     command.get_arguments().find(|flag| flag.get_long() == Some(key))
 }
 
 /// Whether the flag takes no value.
-pub(crate) fn is_switch(flag: &Arg) -> bool {
+pub fn is_switch(flag: &Arg) -> bool {
     matches!(flag.get_action(), ArgAction::SetTrue | ArgAction::SetFalse)
 }
 

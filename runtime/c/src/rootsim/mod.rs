@@ -1,0 +1,11 @@
+//! The interfaces of ROOT-Sim/core 3 and of the ROOT-Sim of 2016, whose C side is in `c/`.
+
+mod adapter;
+#[allow(unsafe_code)]
+mod bridge;
+pub(crate) mod command_line;
+pub(crate) mod compiler;
+mod content;
+mod parameters;
+mod run;
+mod unserved;
