@@ -29,7 +29,7 @@ use clap::Command;
 use tickwarp::foreign::Failure;
 
 use loader::package;
-use rootsim::{command_line, compiler};
+use rootsim::{cc, command_line};
 
 /// The `cc` entry for `--help`. [`take_over`] handles its arguments.
 pub fn cc_command() -> Command {
@@ -41,7 +41,7 @@ pub fn take_over() -> Option<ExitCode> {
     let words: Vec<OsString> = std::env::args_os().collect();
     let done = match package::embedded() {
         Some(model) => model.and_then(|model| command_line::start(model, &words)).map_err(Failure::from),
-        None if words.get(1).is_some_and(|word| word == "cc") => compiler::run(&words[2..]),
+        None if words.get(1).is_some_and(|word| word == "cc") => cc::run(&words[2..]),
         None => return None,
     };
     Some(done.unwrap_or_else(Failure::report))

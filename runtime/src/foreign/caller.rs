@@ -32,7 +32,7 @@ impl RunTerms {
 }
 
 /// What a call has left in its context.
-pub struct Effects<E> {
+pub struct CallEffects<E> {
     pub random: Random,
     /// Each with its receiver and its time.
     pub sends: Box<[(u32, f64, E)]>,
@@ -59,7 +59,7 @@ impl<M: Model> Caller<M> {
         &mut self,
         lp: u32,
         mut handler: impl FnMut(&mut Context<M>),
-    ) -> Result<Effects<M::Event>, Error> {
+    ) -> Result<CallEffects<M::Event>, Error> {
         let cx = &mut self.cx;
         cx.forget_effects();
         cx.begin(&Header::of_init(lp));
@@ -67,7 +67,7 @@ impl<M: Model> Caller<M> {
         self.fiber.run_guarded(|| handler(cx)).map_err(|fault| cx.error(fault, None))?;
         let extras = cx.take_extras()?;
         let sends = cx.sends.drain(..).map(|sent| (sent.header.to, sent.header.key().time(), sent.payload));
-        Ok(Effects {
+        Ok(CallEffects {
             sends: sends.collect(),
             random: cx.cursor.random.clone(),
             lines: extras.output.into(),

@@ -7,8 +7,8 @@ mod caller;
 mod long_calls;
 mod program;
 
-pub use caller::{Caller, Effects, HeapLimit, RunTerms};
-pub use program::{Checked, ForeignCheck, ForeignProgram, ForeignRun, Summarised, command, run_words};
+pub use caller::{CallEffects, Caller, HeapLimit, RunTerms};
+pub use program::{ForeignCheck, ForeignProgram, ForeignRun, PassedCheck, Summarised, command, run_words};
 
 pub use crate::basics::digest::{UNHASHED, of as digest_of};
 pub use crate::basics::sync::lock;

@@ -40,15 +40,15 @@ pub trait ForeignProgram: Sized + Send + Sync + 'static {
     /// Only rank 0 gets a result.
     fn run(&self, run: ForeignRun<Self::Model>) -> Result<Option<Summarised>, Error>;
 
-    fn check(&self, check: ForeignCheck) -> Result<Checked, Error>;
+    fn check(&self, check: ForeignCheck) -> Result<PassedCheck, Error>;
 }
 
-type Ending<M> = Result<Option<Outcome<<M as Model>::State>>, Error>;
+type RankOutcome<M> = Result<Option<Outcome<<M as Model>::State>>, Error>;
 
 /// A run that has yet to get its model.
 pub struct ForeignRun<'a, M: Program> {
     task: RunTask,
-    execute: &'a dyn Fn(Simulation<M>) -> Ending<M>,
+    execute: &'a dyn Fn(Simulation<M>) -> RankOutcome<M>,
 }
 
 impl<M: Program> ForeignRun<'_, M> {
@@ -73,7 +73,7 @@ impl<M: Program> ForeignRun<'_, M> {
         model: &Arc<M>,
         kept_bytes: u64,
         on_output: impl FnMut(&Output) -> io::Result<()> + Send + 'static,
-    ) -> Ending<M> {
+    ) -> RankOutcome<M> {
         let settings = &mut self.task.settings;
         let limit = memory_limit(settings);
         let left =
@@ -107,7 +107,7 @@ impl Summarised {
 pub struct ForeignCheck(CheckTask);
 
 /// A check that has found no fault.
-pub struct Checked(Assessment);
+pub struct PassedCheck(Assessment);
 
 impl ForeignCheck {
     pub fn terms(&self) -> RunTerms {
@@ -115,10 +115,15 @@ impl ForeignCheck {
     }
 
     /// A fault comes with the `advice`, and a pass with the `remarks`.
-    pub fn execute<M: Program>(self, model: Arc<M>, advice: &str, remarks: &str) -> Result<Checked, Error> {
+    pub fn execute<M: Program>(
+        self,
+        model: Arc<M>,
+        advice: &str,
+        remarks: &str,
+    ) -> Result<PassedCheck, Error> {
         let mut assessment = watching_for_endless_calls(|| check::run(model, self.0, Some(advice)))?;
         assessment.text += remarks;
-        Ok(Checked(assessment))
+        Ok(PassedCheck(assessment))
     }
 }
 

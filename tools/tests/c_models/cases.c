@@ -1,6 +1,7 @@
 /* One case for each value of the parameter `case`. Each LP has an event at each whole time up to 5. */
 #include <ROOT-Sim.h>
 #include <fcntl.h>
+#include <pthread.h>
 #include <search.h>
 #include <sys/stat.h>
 #include <time.h>
@@ -9,6 +10,7 @@
 struct state { int events; FILE *log; char *grown; void *tree; };
 static const char *chosen;
 static FILE *shared;
+static pthread_once_t once = PTHREAD_ONCE_INIT;
 
 static bool is(const char *name) { return !strcmp(chosen, name); }
 
@@ -18,6 +20,8 @@ static void write_file(const char *path) {
     FILE *file = fopen(path, "w");
     fputs("new", file), fclose(file);
 }
+
+static void trap(void) { *(volatile int *)8 = 1; }
 
 static void begin(unsigned me, void *words, struct state *state) {
     chosen = GetParameterString(words, "case");
@@ -38,9 +42,15 @@ void ProcessEvent(unsigned me, simtime_t now, int type, void *content, unsigned 
     if (is("exists") && access("spill", F_OK)) write_file("spill");
     if (is("overwrite") && me == 0 && now == 1) fclose(fopen("input", "r"));
     if (is("overwrite") && me == 0 && now == 4) write_file("input");
-    if (is("remove")) remove("absent");
+    if (is("remove") && now == 1) printf("%d\n", remove("absent"));
+    if (is("remove_twice") && me == 0 && now == 1) write_file("spill"), printf("%d\n", remove("spill")), remove("spill");
+    if (is("append") && now == 1) printf("%d\n", access("input", F_OK)), fclose(fopen("input", "a"));
+    if (is("once") && now == 1) pthread_once(&once, trap);
     if (is("rename")) rename("absent", "present");
-    if (is("system") && me == 0 && now == 1) system("echo ran");
+    if (is("system") && now < 3) system(me ? "echo b >>spill" : "echo a >>spill");
+    if (is("system_fails")) system("exit 3");
+    if (is("system_read") && me == 0 && now == 1) system("echo >spill"), access("spill", F_OK);
+    if (is("popen")) pclose(popen("true", "r"));
     if (is("late_command")) write_file("log"), system("cat ./log");
     if (is("update") && me == 0 && now == 1) {
         FILE *file = fopen("input", "r+");

@@ -66,23 +66,39 @@ fn what_cannot_be_right_fails_and_names_its_file() {
         let ran = run(&mut case(&model, "exists", flags));
         assert!(ran.code == Some(1) && ran.err.contains(" spill, which a"), "{ran:?}");
         refused("command", &["LP 0 at time 0", "a command on log"]);
-        refused("late_command", &[if flags == "--sequential" { "a command on log" } else { "system(" }]);
+        refused("late_command", &["a command on log"]);
         if flags != "check" {
             refused("rename", &["cannot rename absent"]);
         }
+        if flags != "check" && flags != "--sequential" {
+            refused("system_fails", &["cannot run exit 3", "exit status: 3"]);
+        }
         if flags != "--sequential" {
             refused("shared", &["/input, through a stream that another LP reads too"]);
-            refused("system", &["system(\"echo ran\"), which cannot be undone"]);
+            refused("popen", &["popen(\"true\"), which cannot be undone"]);
+            refused("system_read", &["read spill, which an earlier call of system() may have changed"]);
+            refused("once", &["LP 0 at time 1", "bad address 0x8, in trap()"]);
             refused("stdin", &["standard input"]);
             refused("strtok", &["use strtok_r"]);
         }
     }
     fails(&mut case(&model, "overwrite", "check"), 1, &["changed input, which an event has read"]);
     let in_order = |name: &str| run(&mut case(&model, name, "--sequential --quiet")).out.replace('\n', "");
-    assert_eq!(
-        ["shared", "strtok", "tidy", "system", "update"].map(in_order),
-        ["cdefghij", "bcdefghi", "0-1", "ran", "13"]
-    );
+    assert_eq!(["shared", "strtok", "tidy", "update"].map(in_order), ["cdefghij", "bcdefghi", "0-1", "13"]);
+}
+
+#[test]
+fn files_and_commands_give_what_they_would_at_once() {
+    let model = Built::of("cases.c");
+    for flags in MODES {
+        let printed = |name: &str| {
+            let ran = run(&mut case(&model, name, &format!("{flags} --quiet")));
+            assert_eq!((ran.code, &*ran.err), (Some(0), ""), "{name} {flags}");
+            ran.out
+        };
+        assert_eq!(["remove", "append", "system"].map(printed), ["-1\n-1\n", "0\n0\n", ""]);
+        assert_eq!(std::fs::read_to_string(model.path("spill")).unwrap(), "a\nb\na\nb\n");
+    }
 }
 
 #[test]
@@ -94,7 +110,7 @@ fn what_may_be_wrong_is_warned_of_once() {
         ("mkdir", "called mkdir(), which acts at once", false),
         ("overwrite", "changed input, which an event has read", false),
         ("nobody", "LP 0 sent an event of type 2 to LP -1, which does not exist", false),
-        ("remove", "removed absent, which does not exist", false),
+        ("remove_twice", "removed spill, which does not exist", false),
         ("votes", "it is false again for 1;", false),
     ] {
         for flags in MODES {

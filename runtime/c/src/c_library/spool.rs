@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::CString;
 use std::io::{self, Write};
+use std::process::{Command, ExitStatus};
 use std::sync::Mutex;
 
 use tickwarp::Error;
@@ -16,9 +17,6 @@ use super::stream_op::StreamOp;
 pub(crate) const WARNINGS: u64 = 0;
 pub(crate) const STANDARD_OUTPUT: u64 = 1;
 pub(crate) const STANDARD_ERROR: u64 = 2;
-
-const OPS: [StreamOp; 6] =
-    [StreamOp::Write, StreamOp::Open, StreamOp::Close, StreamOp::Read, StreamOp::Remove, StreamOp::Rename];
 
 /// The files that handlers have opened, with their paths. The model's `main` may use them after the run.
 static FILES: Mutex<BTreeMap<u64, (CFile, String)>> = Mutex::new(BTreeMap::new());
@@ -34,7 +32,7 @@ fn unpack(record: &str) -> Option<(u64, StreamOp, Vec<u8>)> {
     let (head, letters) = record.split_once(':')?;
     let (op, stream) = head.split_at_checked(1)?;
     let bytes = letters.chars().map(|letter| letter as u8).collect();
-    Some((stream.parse().ok()?, *OPS.get(op.parse::<usize>().ok()?)?, bytes))
+    Some((stream.parse().ok()?, *StreamOp::ALL.get(op.parse::<usize>().ok()?)?, bytes))
 }
 
 /// What `records` put on standard output and standard error.
@@ -65,7 +63,15 @@ pub(crate) fn apply_to_file(stream: u64, op: StreamOp, bytes: &[u8]) -> io::Resu
     let closed = || io::Error::other("the model used a file that it had closed");
     let close = |(file, path): (CFile, String)| file.close().map_err(failed(&path));
     match op {
-        StreamOp::Read | StreamOp::Command => Ok(()),
+        StreamOp::Read | StreamOp::Probe | StreamOp::RemoveMissing | StreamOp::Command => Ok(()),
+        StreamOp::DeferredCommand => {
+            CFile::flush_all();
+            let status = Command::new("/bin/sh").arg("-c").arg(path).status();
+            let check = |status: ExitStatus| {
+                status.success().then_some(()).ok_or(io::Error::other(status.to_string()))
+            };
+            status.and_then(check).map_err(too_late("run"))
+        }
         StreamOp::Remove if path.is_dir() && !path.is_symlink() => {
             std::fs::remove_dir(path).map_err(too_late("remove"))
         }
@@ -136,26 +142,35 @@ impl Spool {
                     self.unfinished.pop_if(|byte| *byte == b'\n').map_or(Ok(()), |_| self.end_line())
                 })
             }
-            _ => match self.files.note((stream, op, &bytes), true) {
-                Ok(warning) => {
-                    warning.into_iter().try_for_each(|text| self.warn(&format!("warning: {text}\n")))?;
-                    let path = file_uses::parts(&bytes)[0];
-                    if op == StreamOp::Remove && path.symlink_metadata().is_err() {
-                        // Models remove a file before they write it, and seldom look at the result.
-                        let advice =
-                            "  The handler was told that it succeeded, since a removal waits for its commit.";
-                        return self.warn(&format!(
-                            "warning: LP {lp} removed {}, which does not exist\n{advice}\n",
-                            path.display()
-                        ));
-                    }
-                    apply_to_file(stream, op, &bytes)
-                }
-                Err(cause) => {
-                    self.refusal = Some(handler_error(lp, time, cause));
-                    Err(io::ErrorKind::InvalidInput.into())
-                }
-            },
+            _ => self.use_file(stream, op, &bytes),
+        }
+    }
+
+    fn use_file(&mut self, stream: u64, mut op: StreamOp, bytes: &[u8]) -> io::Result<()> {
+        let ((time, lp), [path, _]) = (self.origin, file_uses::parts(bytes));
+        if matches!(op, StreamOp::Remove | StreamOp::RemoveMissing) {
+            // Models remove a file before they write it, and seldom look at the result.
+            let exists = path.symlink_metadata().is_ok();
+            if exists != (op == StreamOp::Remove) {
+                let (fact, told) =
+                    if exists { ("exists", "failed") } else { ("does not exist", "succeeded") };
+                self.warn(&format!(
+                    "warning: LP {lp} removed {}, which {fact}\n  The handler was told that it {told}, since a removal waits \
+                     for its commit.\n",
+                    path.display()
+                ))?;
+            }
+            op = if exists { StreamOp::Remove } else { StreamOp::RemoveMissing };
+        }
+        match self.files.note((stream, op, bytes), true) {
+            Ok(warning) => {
+                warning.into_iter().try_for_each(|text| self.warn(&format!("warning: {text}\n")))?;
+                apply_to_file(stream, op, bytes)
+            }
+            Err(cause) => {
+                self.refusal = Some(handler_error(lp, time, cause));
+                Err(io::ErrorKind::InvalidInput.into())
+            }
         }
     }
 

@@ -13,6 +13,27 @@ pub(crate) enum StreamOp {
     /// The bytes of these two are a path, a zero and any second path.
     Remove,
     Rename,
-    /// The bytes are what a shell is about to run.
+    /// As `Read`, where only the file's existence and permissions are looked at.
+    Probe,
+    /// As `Remove`, where the handler is told that there is no such file. It is declined if a write to that waits.
+    RemoveMissing,
+    /// The bytes of these two are what a shell is to run: at once, or else when the event commits.
     Command,
+    DeferredCommand,
+}
+
+impl StreamOp {
+    /// By number.
+    pub const ALL: [Self; 10] = [
+        Self::Write,
+        Self::Open,
+        Self::Close,
+        Self::Read,
+        Self::Remove,
+        Self::Rename,
+        Self::Probe,
+        Self::RemoveMissing,
+        Self::Command,
+        Self::DeferredCommand,
+    ];
 }

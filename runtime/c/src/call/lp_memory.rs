@@ -27,6 +27,8 @@ use crate::loader::library;
 /// Set in `ArenaHeader::resident` while a handler runs. A discarded handler leaves it set: the heap is torn.
 const IN_USE: u64 = 1 << 63;
 
+const SMALL_HEAP_BYTES: usize = 512;
+
 static NEXT_VERSION: AtomicU64 = AtomicU64::new(1);
 
 /// Lower versions belong to an earlier run, whose arenas are gone.
@@ -79,6 +81,12 @@ impl LpMemory {
     #[inline]
     pub fn bytes(&self) -> usize {
         self.heap().map_or(self.image.len().saturating_sub(size_of::<HeapHeader>()), |heap| heap.bytes())
+    }
+
+    /// Whether copying this version takes less than keeping committed events to coast through.
+    #[inline(always)]
+    pub fn is_small(&self) -> bool {
+        self.heap().is_some_and(|heap| heap.as_small_image().is_some()) || self.bytes() <= SMALL_HEAP_BYTES
     }
 
     /// Counts a version that was resident before this thread began to count its heap.
@@ -137,6 +145,22 @@ impl LpMemory {
             None => *image = lock(&EVICTED).get(&self.version).cloned().unwrap_or_default(),
         }
     }
+
+    #[inline(never)]
+    fn copy_heap_from(&mut self, source: &Self) {
+        if self.version == 0 {
+            self.lp = source.lp;
+            source.copy_to(&mut self.image);
+        } else if let Some(mut heap) = self.heap().filter(|_| (source.lp, source.version) == (self.lp, 0)) {
+            self.close_if_torn(&heap);
+            heap.restore(&source.image).unwrap_or_else(|error| {
+                fail_run(Error::System(format!("cannot restore the heap of LP {}: {error:?}", self.lp)))
+            });
+            leave(&mut heap);
+        } else {
+            *self = source.clone();
+        }
+    }
 }
 
 #[inline]
@@ -152,20 +176,16 @@ impl Clone for LpMemory {
         copy
     }
 
-    #[inline]
+    #[inline(always)]
     fn clone_from(&mut self, source: &Self) {
         self.positions.clone_from(&source.positions);
-        if self.version == 0 {
-            self.lp = source.lp;
-            source.copy_to(&mut self.image);
-        } else if let Some(mut heap) = self.heap().filter(|_| (source.lp, source.version) == (self.lp, 0)) {
-            self.close_if_torn(&heap);
-            heap.restore(&source.image).unwrap_or_else(|error| {
-                fail_run(Error::System(format!("cannot restore the heap of LP {}: {error:?}", self.lp)))
-            });
-            leave(&mut heap);
-        } else {
-            *self = source.clone();
+        // Most checkpoints are of a small heap, and go into a buffer that had one like it.
+        match source.heap().as_ref().and_then(Heap::as_small_image) {
+            Some(small) if small.len() == self.image.len() => {
+                self.lp = source.lp;
+                self.image.copy_from_slice(small);
+            }
+            _ => self.copy_heap_from(source),
         }
     }
 }

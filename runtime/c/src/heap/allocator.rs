@@ -286,6 +286,17 @@ impl Heap {
         self.free(address).map(|()| moved)
     }
 
+    /// The image of a heap that uses only its first tier, where the blocks follow the header.
+    #[inline(always)]
+    pub fn as_small_image(&self) -> Option<&[u8]> {
+        let [first, rest @ ..] = &self.arena.header.tops;
+        let start = at(std::ptr::from_ref(&self.arena.header).addr());
+        // SAFETY: `HeapHeader` has no padding, ends the `ArenaHeader`, and these units are in use.
+        (*rest == [0; TIERS - 1]).then(|| unsafe {
+            std::slice::from_raw_parts(start.cast(), size_of::<HeapHeader>() + *first as usize * UNIT)
+        })
+    }
+
     /// Replaces `image` by a copy of this heap: the header, and the used part of each tier.
     #[inline]
     pub fn copy_to(&self, image: &mut Vec<u8>) {

@@ -11,9 +11,9 @@ use clap::Command;
 use tickwarp::Error;
 use tickwarp::foreign::{self, Failure, lock};
 
-use super::adapter::Interface;
 use super::bridge::{Handlers, RunRequest, Runner};
-use super::compiler::NO_ENTRY;
+use super::cc::NO_ENTRY;
+use super::engine_services::Interface;
 use super::parameters::{self, COMMANDS};
 use super::run::{CRun, CURRENT, LoadedModel};
 use crate::c_library::c_file::FIRST_OWN_STREAM;

@@ -3,9 +3,9 @@
 mod adapter;
 #[allow(unsafe_code)]
 mod bridge;
+pub(crate) mod cc;
 pub(crate) mod command_line;
-pub(crate) mod compiler;
 mod content;
+mod engine_services;
 mod parameters;
 mod run;
-mod unserved;

@@ -7,12 +7,13 @@ use std::sync::{Arc, Mutex};
 
 use clap::ArgMatches;
 use tickwarp::foreign::{
-    Checked, ForeignCheck, ForeignProgram, ForeignRun, RunTerms, Summarised, lock, output_error, warn,
+    ForeignCheck, ForeignProgram, ForeignRun, PassedCheck, RunTerms, Summarised, lock, output_error, warn,
 };
 use tickwarp::{EndReason, Error, Outcome};
 
-use super::adapter::{CModel, CState, Interface};
+use super::adapter::{CModel, CState};
 use super::bridge::{Handlers, RunRequest};
+use super::engine_services::{Interface, RunMode};
 use super::parameters;
 use crate::c_library::c_file::CFile;
 use crate::c_library::spool::Spool;
@@ -54,16 +55,16 @@ pub(super) struct CRun {
 }
 
 impl CRun {
-    fn begin(&self, terms: RunTerms, is_strict: bool) -> Result<Arc<CModel>, Error> {
+    fn begin(&self, terms: RunTerms, mode: RunMode) -> Result<Arc<CModel>, Error> {
         let LoadedModel { library, handlers, interface, globals, .. } = &*self.loaded;
         CFile::flush_all();
         if self.is_one_of_several {
             lock(globals).get_or_insert_with(|| Globals::copy(library)).restore();
         }
         library.announce_run(self.lps, terms.seed);
-        services::begin_run(library, self.lps, terms.is_sequential && !is_strict, terms.has_ranks)?;
+        services::begin_run(library, self.lps, mode == RunMode::Sequential, terms.has_ranks)?;
         let content = &library.copy_parameters(&self.parameters);
-        let model = CModel::begin((*handlers, *interface), (self.lps, content), terms, is_strict)?;
+        let model = CModel::begin((*handlers, *interface), (self.lps, content), terms, mode)?;
         let noted = library.take_noted_words(content);
         if let Some(place) = (0..self.swept_words).step_by(2).find(|&place| !noted[place]) {
             let name = self.parameters[place].display();
@@ -149,7 +150,8 @@ impl ForeignProgram for CRun {
 
     fn run(&self, mut run: ForeignRun<CModel>) -> Result<Option<Summarised>, Error> {
         let (loaded, terms) = (&self.loaded, run.terms());
-        let model = self.begin(terms, false)?;
+        let model =
+            self.begin(terms, if terms.is_sequential { RunMode::Sequential } else { RunMode::Parallel })?;
         let checksums = (!terms.is_sequential).then(|| loaded.library.checksum_globals());
         let spool = Arc::new(Mutex::new(Spool::new(Box::new(run.take_output()))));
         *lock(&loaded.interrupt) = Some(run.interrupt());
@@ -170,8 +172,8 @@ impl ForeignProgram for CRun {
         summarised.and_then(|summarised| flushed.map(|()| summarised))
     }
 
-    fn check(&self, check: ForeignCheck) -> Result<Checked, Error> {
-        let (model, library) = (self.begin(check.terms(), true)?, self.loaded.library);
+    fn check(&self, check: ForeignCheck) -> Result<PassedCheck, Error> {
+        let (model, library) = (self.begin(check.terms(), RunMode::Check)?, self.loaded.library);
         let mut remarks =
             String::from("\n  no event wrote to a global, or sent a pointer into its LP's heap");
         let mut advice = String::from(ADVICE);

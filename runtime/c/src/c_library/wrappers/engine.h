@@ -12,7 +12,7 @@
 #include <time.h>
 
 enum phase { OUTSIDE, FIRST_OR_LAST_CALL, IN_EVENT };
-enum stream_op { WRITE, OPEN, CLOSE, READ, REMOVE, RENAME, COMMAND };
+enum stream_op { WRITE, OPEN, CLOSE, READ, REMOVE, RENAME, PROBE, REMOVE_MISSING, COMMAND, DEFERRED_COMMAND };
 
 /* The engine's warnings go to the stream of this number, and an operation on a path names it. */
 #define NO_STREAM 0

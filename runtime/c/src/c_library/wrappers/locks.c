@@ -39,13 +39,16 @@ TIMED_LOCK(pthread_rwlock_timedrdlock)
 TIMED_LOCK(pthread_rwlock_timedwrlock)
 TIMED_LOCK(mtx_timedlock)
 
-#define ONCE(name)                                             \
-    int __real_##name(void *flag, void (*routine)(void)) WEAK; \
-    int __wrap_##name(void *flag, void (*routine)(void)) {     \
-        if (may_interleave()) ENGINE->lock();                  \
-        int result = __real_##name(flag, routine);             \
-        if (may_interleave()) ENGINE->unlock();                \
-        return result;                                         \
+/* The C library gets a copy of the flag, since a fault in the routine would leave that busy for good. */
+#define ONCE(name)                                                  \
+    int __real_##name(int *flag, void (*routine)(void)) WEAK;       \
+    int __wrap_##name(int *flag, void (*routine)(void)) {           \
+        if (!may_interleave()) return __real_##name(flag, routine); \
+        ENGINE->lock();                                             \
+        int copy = *flag, result = __real_##name(&copy, routine);   \
+        if (*flag != copy) *flag = copy;                            \
+        ENGINE->unlock();                                           \
+        return result;                                              \
     }
 ONCE(pthread_once)
 ONCE(call_once)
