@@ -25,7 +25,7 @@ static void trap(void) { *(volatile int *)8 = 1; }
 
 static void begin(unsigned me, void *words, struct state *state) {
     chosen = GetParameterString(words, "case");
-    if (is("shared") && !me) shared = fopen("input", "r");
+    if ((is("shared") || is("system_tail")) && !me) shared = fopen("input", "r");
     if (is("stdout")) state->log = stdout;
     if (is("tidy")) printf("%d\n", remove(me ? "absent" : "input")), write_file("log");
     if (is("command")) write_file("log"), system("cat log");
@@ -50,6 +50,9 @@ void ProcessEvent(unsigned me, simtime_t now, int type, void *content, unsigned 
     if (is("system") && now < 3) system(me ? "echo b >>spill" : "echo a >>spill");
     if (is("system_fails")) system("exit 3");
     if (is("system_read") && me == 0 && now == 1) system("echo >spill"), access("spill", F_OK);
+    if (is("system_tail") && me == 0 && now == 1) system("echo more >>input");
+    if (is("regenerate") && me == 0 && now == 1) remove("spill"), system("echo made >spill"), printf("%d\n", access("/bin/sh", X_OK));
+    if (is("fresh") && me == 0) printf("%d ", remove("spill")), write_file("spill"), printf("%d\n", remove("spill")), write_file("spill");
     if (is("popen")) pclose(popen("true", "r"));
     if (is("late_command")) write_file("log"), system("cat ./log");
     if (is("update") && me == 0 && now == 1) {

@@ -71,12 +71,13 @@ fn what_cannot_be_right_fails_and_names_its_file() {
             refused("rename", &["cannot rename absent"]);
         }
         if flags != "check" && flags != "--sequential" {
-            refused("system_fails", &["cannot run exit 3", "exit status: 3"]);
+            refused("system_fails", &["LP 0 at time 1", "system(\"exit 3\") returned 0", "exit status: 3"]);
+            refused("system_read", &["read spill, which an earlier command may have changed"]);
+            refused("system_tail", &["/input, which the model has open for reading"]);
         }
         if flags != "--sequential" {
             refused("shared", &["/input, through a stream that another LP reads too"]);
             refused("popen", &["popen(\"true\"), which cannot be undone"]);
-            refused("system_read", &["read spill, which an earlier call of system() may have changed"]);
             refused("once", &["LP 0 at time 1", "bad address 0x8, in trap()"]);
             refused("stdin", &["standard input"]);
             refused("strtok", &["use strtok_r"]);
@@ -98,7 +99,12 @@ fn files_and_commands_give_what_they_would_at_once() {
         };
         assert_eq!(["remove", "append", "system"].map(printed), ["-1\n-1\n", "0\n0\n", ""]);
         assert_eq!(std::fs::read_to_string(model.path("spill")).unwrap(), "a\nb\na\nb\n");
+        assert_eq!(printed("fresh"), "-1 0\n0 0\n0 0\n0 0\n0 0\n");
+        assert_eq!(printed("regenerate"), "0\n");
+        assert_eq!(std::fs::read_to_string(model.path("spill")).unwrap(), "made\n");
     }
+    let checked = run(&mut case(&model, "fresh", "check"));
+    assert_eq!(checked.code, Some(0), "{checked:?}");
 }
 
 #[test]

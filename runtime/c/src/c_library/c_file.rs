@@ -57,6 +57,13 @@ impl Positions {
     }
 }
 
+/// The files of the adopted streams that are only read.
+pub(crate) fn input_paths() -> Vec<PathBuf> {
+    let adopted = lock(&ADOPTED);
+    let open = adopted.iter().filter(|&&stream| stream != 0).map(|&stream| CFile::at(stream));
+    open.filter(|file| !file.is_writable()).map(|file| file.path()).collect()
+}
+
 /// An adopted stream's number, which unlike its address is the same on every rank.
 pub(crate) fn number_of(stream: usize) -> Option<u64> {
     let index = lock(&ADOPTED).iter().position(|&known| known == stream && stream != 0)?;
@@ -211,7 +218,8 @@ impl CFile {
         if unsafe { libc::fclose(self.0) } == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
     }
 
-    /// Flushes every stream of the process, so that what it has printed comes before what the engine will.
+    /// Flushes every stream of the process, so that what it has printed comes before what the engine will. No event may
+    /// be running, since its own streams have no lock.
     pub fn flush_all() {
         // SAFETY: null stands for all of them.
         unsafe { libc::fflush(std::ptr::null_mut()) };

@@ -3,17 +3,23 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use nix::sys::time::TimeSpec;
+use nix::time::ClockId;
 use tickwarp::foreign::resolve;
 
-use super::c_file::{CFile, FIRST_OWN_STREAM};
+use super::c_file::{self, CFile, FIRST_OWN_STREAM};
 use super::stream_op::StreamOp;
 
 const ADVICE: &str = "advice: What handlers write appears only when their events commit. Keep the data in the LP's state, \
     send it in an event, or use the file after the run.";
 
 const REREAD: &str = "advice: An event that runs again would read the new contents; --sequential is safe.";
+
+pub(super) const WAITS: &str =
+    "advice: In a parallel run, system() waits for its event to commit; --sequential is safe.";
 
 /// The two parts of an operation's bytes.
 pub(crate) fn parts(bytes: &[u8]) -> [&Path; 2] {
@@ -23,6 +29,9 @@ pub(crate) fn parts(bytes: &[u8]) -> [&Path; 2] {
 
 /// A stream, an operation and its bytes.
 type Operation<'a> = (u64, StreamOp, &'a [u8]);
+
+/// The bits of an LP's time, and how many streams it has opened.
+type Moment = (u64, u32);
 
 /// What of a file a use concerns. Each includes those before it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -38,14 +47,62 @@ pub(crate) struct FileUses {
     streams: BTreeSet<u64>,
     /// What events have read, with the least change that they would see.
     read: BTreeMap<PathBuf, Aspect>,
-    /// Whether a command has been deferred, which may change any file.
-    has_command: bool,
+    /// By file and LP: the last moment at which a removal found it missing.
+    missing_until: BTreeMap<(PathBuf, usize), Moment>,
+    /// When the first deferred command began, by the clock that dates files.
+    first_command: Option<TimeSpec>,
 }
 
 impl FileUses {
     /// Whether the operation names a file that waits for a write.
     pub fn is_pending(&self, bytes: &[u8]) -> bool {
         parts(bytes).into_iter().any(|path| self.changed.contains_key(&resolve(path)))
+    }
+
+    /// Whether a removal finds nothing. An event that runs again gets the same answer, though the file has come since.
+    pub fn is_missing(&mut self, bytes: &[u8], lp: usize, moment: Moment) -> bool {
+        let [given, _] = parts(bytes);
+        let key = (resolve(given), lp);
+        if self.missing_until.get(&key).is_some_and(|&until| moment <= until) {
+            return true;
+        }
+        let is_missing = !self.changed.contains_key(&key.0) && given.symlink_metadata().is_err();
+        self.missing_until.extend(is_missing.then_some((key, moment)));
+        is_missing
+    }
+
+    /// Whether a committed write or command may have made the file.
+    pub fn may_have_made(&self, bytes: &[u8]) -> bool {
+        self.first_command.is_some() || self.is_pending(bytes)
+    }
+
+    /// Has `command` run, after what handlers wrote to adopted streams. Fails if it has changed an input that is open, and
+    /// warns if one that was read.
+    pub fn run_deferred(
+        &mut self,
+        command: impl FnOnce() -> Result<(), String>,
+    ) -> Result<Option<String>, String> {
+        self.first_command = self.first_command.or(ClockId::CLOCK_REALTIME_COARSE.now().ok());
+        self.streams.iter().copied().filter_map(CFile::adopted).for_each(|file| drop(file.flush()));
+        command()?;
+        if let Some(path) = c_file::input_paths().iter().find(|path| self.is_changed_by_a_command(path)) {
+            return Err(format!(
+                "a command changed {}, which the model has open for reading\n  {WAITS}",
+                path.display()
+            ));
+        }
+        let read = self.read.keys().find(|path| self.is_changed_by_a_command(path));
+        Ok(read.map(|path| {
+            format!("a command may have changed {}, which an event has read\n  {REREAD}", path.display())
+        }))
+    }
+
+    /// A missing file goes by its folder.
+    fn is_changed_by_a_command(&self, path: &Path) -> bool {
+        let found = || path.ancestors().find_map(|path| path.metadata().ok());
+        self.first_command.is_some_and(|start| {
+            found().is_some_and(|found| TimeSpec::new(found.ctime(), found.ctime_nsec()) >= start)
+        })
     }
 
     /// Notes the next operation. Returns a warning if it may be wrong, and fails if it is.
@@ -58,7 +115,7 @@ impl FileUses {
         match op {
             StreamOp::Read => self.read(first, Aspect::Contents, is_event).map(|()| None),
             StreamOp::Probe => self.read(first, Aspect::Existence, is_event).map(|()| None),
-            StreamOp::Command | StreamOp::DeferredCommand => self.run(&first.to_string_lossy(), op),
+            StreamOp::Command | StreamOp::DeferredCommand => self.check_command(&first.to_string_lossy(), op),
             _ => Ok(self.note_changes(operation)),
         }
     }
@@ -83,10 +140,9 @@ impl FileUses {
         let (path, name) = (resolve(given), given.display());
         if self.changed.get(&path) >= Some(&aspect) {
             return Err(format!("the handler read {name}, which a handler has changed\n  {ADVICE}"));
-        } else if self.has_command {
+        } else if self.is_changed_by_a_command(&path) {
             return Err(format!(
-                "the handler read {name}, which an earlier call of system() may have changed\n  advice: In a parallel run, \
-                 a command waits for its event to commit; --sequential is safe."
+                "the handler read {name}, which an earlier command may have changed\n  {WAITS}"
             ));
         } else if is_event {
             self.read.entry(path).and_modify(|least| *least = aspect.min(*least)).or_insert(aspect);
@@ -94,7 +150,7 @@ impl FileUses {
         Ok(())
     }
 
-    fn run(&mut self, command: &str, op: StreamOp) -> Result<Option<String>, String> {
+    fn check_command(&self, command: &str, op: StreamOp) -> Result<Option<String>, String> {
         let names = || self.changed.keys().filter_map(|path| Some(path.file_name()?.to_string_lossy()));
         let words =
             || command.split(|letter: char| letter.is_whitespace() || "/'\"<>|;&=()".contains(letter));
@@ -102,17 +158,11 @@ impl FileUses {
             return Err(format!(
                 "the handler ran a command on {name}, which a handler has changed\n  {ADVICE}"
             ));
-        } else if op == StreamOp::Command {
-            let warning = |name| {
-                format!("a handler ran a command, which does not see what was written to {name}\n  {ADVICE}")
-            };
-            return Ok(names().next().map(warning));
         }
-        self.has_command = true;
-        let warning = |path: &PathBuf| {
-            format!("a command may have changed {}, which an event has read\n  {REREAD}", path.display())
+        let warning = |name| {
+            format!("a handler ran a command, which does not see what was written to {name}\n  {ADVICE}")
         };
-        Ok(self.read.keys().next().map(warning))
+        Ok(names().next().filter(|_| op == StreamOp::Command).map(warning))
     }
 
     /// A write to a file that is missing changes its existence too.

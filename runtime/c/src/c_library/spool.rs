@@ -3,14 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::CString;
 use std::io::{self, Write};
-use std::process::{Command, ExitStatus};
+use std::path::Path;
+use std::process::Command;
 use std::sync::Mutex;
 
 use tickwarp::Error;
 use tickwarp::foreign::{handler_error, lock};
 
 use super::c_file::{CFile, FIRST_OWN_STREAM};
-use super::file_uses::{self, FileUses};
+use super::file_uses::{self, FileUses, WAITS};
 use super::stream_op::StreamOp;
 
 /// The engine's own warnings about the model. Of those with the same last line, only the first shows.
@@ -63,15 +64,11 @@ pub(crate) fn apply_to_file(stream: u64, op: StreamOp, bytes: &[u8]) -> io::Resu
     let closed = || io::Error::other("the model used a file that it had closed");
     let close = |(file, path): (CFile, String)| file.close().map_err(failed(&path));
     match op {
-        StreamOp::Read | StreamOp::Probe | StreamOp::RemoveMissing | StreamOp::Command => Ok(()),
-        StreamOp::DeferredCommand => {
-            CFile::flush_all();
-            let status = Command::new("/bin/sh").arg("-c").arg(path).status();
-            let check = |status: ExitStatus| {
-                status.success().then_some(()).ok_or(io::Error::other(status.to_string()))
-            };
-            status.and_then(check).map_err(too_late("run"))
-        }
+        StreamOp::Read
+        | StreamOp::Probe
+        | StreamOp::RemoveMissing
+        | StreamOp::Command
+        | StreamOp::DeferredCommand => Ok(()),
         StreamOp::Remove if path.is_dir() && !path.is_symlink() => {
             std::fs::remove_dir(path).map_err(too_late("remove"))
         }
@@ -96,6 +93,15 @@ pub(crate) fn apply_to_file(stream: u64, op: StreamOp, bytes: &[u8]) -> io::Resu
             .map_or(Err(closed()), |(file, path)| file.write(bytes).map_err(failed(path))),
         StreamOp::Close => lock(&FILES).remove(&stream).map_or(Err(closed()), close),
     }
+}
+
+fn run_command(command: &Path) -> Result<(), String> {
+    let cause = match Command::new("/bin/sh").arg("-c").arg(command).status() {
+        Ok(status) if status.success() => return Ok(()),
+        Ok(status) => status.to_string(),
+        Err(cause) => cause.to_string(),
+    };
+    Err(format!("system(\"{}\") returned 0, and then failed with {cause}\n  {WAITS}", command.display()))
 }
 
 fn flush_files() -> io::Result<()> {
@@ -150,7 +156,8 @@ impl Spool {
         let ((time, lp), [path, _]) = (self.origin, file_uses::parts(bytes));
         if matches!(op, StreamOp::Remove | StreamOp::RemoveMissing) {
             // Models remove a file before they write it, and seldom look at the result.
-            let exists = path.symlink_metadata().is_ok();
+            let exists = path.symlink_metadata().is_ok()
+                && (op == StreamOp::Remove || self.files.may_have_made(bytes));
             if exists != (op == StreamOp::Remove) {
                 let (fact, told) =
                     if exists { ("exists", "failed") } else { ("does not exist", "succeeded") };
@@ -162,7 +169,12 @@ impl Spool {
             }
             op = if exists { StreamOp::Remove } else { StreamOp::RemoveMissing };
         }
-        match self.files.note((stream, op, bytes), true) {
+        let mut noted = self.files.note((stream, op, bytes), true);
+        if op == StreamOp::DeferredCommand && noted.is_ok() {
+            flush_files()?;
+            noted = self.files.run_deferred(|| run_command(path));
+        }
+        match noted {
             Ok(warning) => {
                 warning.into_iter().try_for_each(|text| self.warn(&format!("warning: {text}\n")))?;
                 apply_to_file(stream, op, bytes)

@@ -15,7 +15,7 @@ pub(crate) enum StreamOp {
     Rename,
     /// As `Read`, where only the file's existence and permissions are looked at.
     Probe,
-    /// As `Remove`, where the handler is told that there is no such file. It is declined if a write to that waits.
+    /// As `Remove`, where the handler is told that there is no such file. It is declined if there is, or will be.
     RemoveMissing,
     /// The bytes of these two are what a shell is to run: at once, or else when the event commits.
     Command,

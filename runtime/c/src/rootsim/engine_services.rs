@@ -125,8 +125,8 @@ impl<M: Model<Event = Content>> EngineServices<'_, M> {
                 .map_err(|cause| cause.to_string());
         }
         let is_event = stage == CallStage::Events;
-        if op == StreamOp::RemoveMissing && (!is_event || lock(&self.rules.file_uses).is_pending(bytes)) {
-            return Ok(Handling::ByTheLibrary);
+        if op == StreamOp::RemoveMissing {
+            return Ok(if is_event { self.remove_missing(bytes) } else { Handling::ByTheLibrary });
         } else if is_event && self.rules.mode != RunMode::Check && op != StreamOp::Command {
             // The spool judges a run's events. Only a command and a removal must know at once which files wait.
             if op != StreamOp::Write || self.rules.mode == RunMode::Sequential {
@@ -147,6 +147,18 @@ impl<M: Model<Event = Content>> EngineServices<'_, M> {
             None => {}
         }
         Ok(if is_immediate { Handling::ByTheLibrary } else { Handling::AtCommit })
+    }
+
+    /// Declines, unless the handler is to be told that the file is missing.
+    fn remove_missing(&self, bytes: &[u8]) -> Handling {
+        let moment = (self.cx.now().to_bits(), *self.streams);
+        match self.rules.mode {
+            _ if !lock(&self.rules.file_uses).is_missing(bytes, self.cx.lp(), moment) => {
+                Handling::ByTheLibrary
+            }
+            RunMode::Sequential => Handling::Done,
+            _ => Handling::AtCommit,
+        }
     }
 
     fn warn(&mut self, text: &str) {

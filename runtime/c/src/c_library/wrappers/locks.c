@@ -45,8 +45,9 @@ TIMED_LOCK(mtx_timedlock)
     int __wrap_##name(int *flag, void (*routine)(void)) {           \
         if (!may_interleave()) return __real_##name(flag, routine); \
         ENGINE->lock();                                             \
-        int copy = *flag, result = __real_##name(&copy, routine);   \
-        if (*flag != copy) *flag = copy;                            \
+        int copy = 0, *used = *flag ? flag : &copy;                 \
+        int result = __real_##name(used, routine);                  \
+        if (copy) *flag = copy;                                     \
         ENGINE->unlock();                                           \
         return result;                                              \
     }

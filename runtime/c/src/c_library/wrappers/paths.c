@@ -3,7 +3,6 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <unistd.h>
 
 /* Returns whether the engine has deferred `op` to the event's commit. */
 static bool defer(enum stream_op op, const char *path, const char *other) {
@@ -13,10 +12,7 @@ static bool defer(enum stream_op op, const char *path, const char *other) {
 }
 
 static int remove_file(const char *path, int (*at_once)(const char *path)) {
-    int cause = errno;
-    bool is_missing = readlink(path, (char[1]){0}, 1) < 0 && errno == ENOENT;
-    if (is_missing && defer(REMOVE_MISSING, path, "")) return errno = ENOENT, -1;
-    errno = cause;
+    if (defer(REMOVE_MISSING, path, "")) return errno = ENOENT, -1;
     return defer(REMOVE, path, "") ? 0 : at_once(path);
 }
 
