@@ -12,6 +12,7 @@ use crate::basics::error::Error;
 use crate::basics::sharing::lock;
 use crate::conservative::{Ending, WindowEpoch, WindowWatchdog, WindowWorker};
 use crate::engine::cut::Cut;
+use crate::engine::shard::AnyShard;
 use crate::host::{Signals, erased};
 use crate::machine::spin::clock_ns;
 use crate::policy::survey::Survey;
@@ -128,21 +129,34 @@ impl Coordinator<'_> {
         let stride = steps.div_ceil(MOST_TIMED_STATES);
         for step in surveys.iter().flat_map(|survey| &survey.steps).step_by(stride) {
             let shard = &self.cut.shards[self.cut.map.worker(step.lp) - self.cut.workers().start];
-            let time = |copies: u32| {
-                let start = Instant::now();
-                let bytes =
-                    (0..copies).map(|_| shard.copy_bytes(self.cut.map.index(step.lp))).max().unwrap_or(0);
-                let each_ns = (start.elapsed().as_nanos() as f64 - clock_ns()).max(1.0) / f64::from(copies);
-                self.host.save_ns(each_ns, bytes)
-            };
-            // The first copy finds the state in another core's cache, as a worker's save would not.
-            let cold_ns = time(1);
-            let copies = if cold_ns < QUICK_SAVE_NS { QUICK_SAVE_COPIES } else { 1 };
-            times_ns.push(if cold_ns < ENOUGH_TIMING_NS { time(copies).min(cold_ns) } else { cold_ns });
+            times_ns.push(self.save_ns(&**shard, self.cut.map.index(step.lp)));
             if times_ns.iter().sum::<f64>() > ENOUGH_TIMING_NS {
                 break;
             }
         }
         self.save_timing = Some((now_ns, times_ns.iter().sum::<f64>() / times_ns.len() as f64));
+    }
+
+    /// Time Warp saves into buffers that it has used before, which for some states takes far less than a new clone.
+    fn save_ns(&self, shard: &dyn AnyShard, index: usize) -> f64 {
+        let ns_since = |start: Instant| (start.elapsed().as_nanos() as f64 - clock_ns()).max(1.0);
+        let start = Instant::now();
+        let bytes = shard.copy_bytes(index);
+        // The first copy finds the state in another core's cache, as a worker's save would not.
+        let mut ns = ns_since(start);
+        if ns < ENOUGH_TIMING_NS && !self.plan.is_modelled() {
+            shard.with_save(index, &mut |save| {
+                let mut time = |copies: u32| {
+                    let start = Instant::now();
+                    (0..copies).for_each(|_| save());
+                    ns_since(start) / f64::from(copies)
+                };
+                ns = ns.min(time(1));
+                if ns < QUICK_SAVE_NS {
+                    ns = ns.min(time(QUICK_SAVE_COPIES));
+                }
+            });
+        }
+        self.host.save_ns(ns, bytes)
     }
 }

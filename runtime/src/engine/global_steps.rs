@@ -52,7 +52,7 @@ impl<M: Model> GlobalSteps for Arc<M> {
         let is_own = |lp: u32| workers.contains(&map.worker(lp));
         let StepEffects { sends, output, stop } = GlobalStep::take(&**self, &states, rules, &is_own)?;
         for event in sends {
-            let shard = &mut *cut.shards[map.worker(event.header.to) - workers.start];
+            let shard = cut.shard_of(event.header.to).expect("a step keeps only the sends to this process");
             Shard::<M>::of(shard).add_own_event(event, &map);
         }
         cut.is_stopped |= stop;

@@ -66,6 +66,9 @@ pub(crate) trait AnyShard: Any + Send {
 
     /// Copies the state at `index` to learn its size.
     fn copy_bytes(&self, index: usize) -> u64;
+
+    /// Clones the state at `index`, and has `measure` save it into that buffer as often as it likes.
+    fn with_save(&self, index: usize, measure: &mut dyn FnMut(&mut dyn FnMut()));
 }
 
 impl<M: Model> Shard<M> {
@@ -217,9 +220,7 @@ impl<M: Model> AnyShard for Shard<M> {
     fn copy_from(&mut self, source: &mut dyn AnyShard, swaps: bool) -> Result<(), Fault> {
         let source = Self::of(source);
         for (copy, lp_state) in self.lp_states.iter_mut().zip(&source.lp_states) {
-            if catch_silently(|| copy.clone_from(lp_state)).is_err() {
-                discard(std::mem::replace(copy, catch_silently(|| lp_state.clone())?));
-            }
+            copy.try_clone_from(lp_state)?;
         }
         while let Some(event) = self.unqueued.pop() {
             discard(event);
@@ -237,6 +238,14 @@ impl<M: Model> AnyShard for Shard<M> {
 
     fn copy_bytes(&self, index: usize) -> u64 {
         self.lp_states[index].copy_bytes()
+    }
+
+    fn with_save(&self, index: usize, measure: &mut dyn FnMut(&mut dyn FnMut())) {
+        let lp_state = &self.lp_states[index];
+        if let Ok(mut buffer) = lp_state.try_clone() {
+            measure(&mut || drop(std::hint::black_box(&mut buffer).try_clone_from(lp_state)));
+            discard(buffer);
+        }
     }
 }
 

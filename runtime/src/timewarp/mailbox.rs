@@ -223,6 +223,8 @@ pub(crate) struct Outbox<E> {
     batches: Vec<Option<Batch<E>>>,
     waiting: Vec<usize>,
     spare: Vec<Batch<E>>,
+    /// A worker that posts more often than it is posted to has no spare, and growing a new batch takes several allocations.
+    new_capacity: usize,
 }
 
 impl<E> Outbox<E> {
@@ -232,7 +234,7 @@ impl<E> Outbox<E> {
     /// For the rank that has these `workers` of the job's.
     pub fn new(workers: Range<usize>) -> Self {
         let batches = (0..=workers.len()).map(|_| None).collect();
-        Self { first_worker: workers.start, batches, waiting: Vec::new(), spare: Vec::new() }
+        Self { first_worker: workers.start, batches, waiting: Vec::new(), spare: Vec::new(), new_capacity: 0 }
     }
 
     #[inline]
@@ -245,7 +247,7 @@ impl<E> Outbox<E> {
         let worker = worker.wrapping_sub(self.first_worker).min(self.batches.len() - 1);
         let batch = self.batches[worker].get_or_insert_with(|| {
             self.waiting.push(worker);
-            self.spare.pop().unwrap_or_else(|| Batch::new(Vec::new()))
+            self.spare.pop().unwrap_or_else(|| Batch::new(Vec::with_capacity(self.new_capacity)))
         });
         batch.push(message);
     }
@@ -259,7 +261,10 @@ impl<E> Outbox<E> {
     /// With the worker's number within the rank, or `None` for other ranks.
     pub fn pop(&mut self) -> Option<(Option<usize>, Batch<E>)> {
         let worker = self.waiting.pop()?;
-        Some(((worker + 1 < self.batches.len()).then_some(worker), self.batches[worker].take()?))
+        let batch = self.batches[worker].take()?;
+        let most = Self::LARGEST_SPARE / size_of::<Message<E>>();
+        self.new_capacity = (2 * batch.len()).max(self.new_capacity * 7 / 8).min(most);
+        Some(((worker + 1 < self.batches.len()).then_some(worker), batch))
     }
 
     pub fn shrink(&mut self) {

@@ -48,6 +48,11 @@ pub(crate) fn rewind_inputs() {
 }
 
 impl ReadPositions {
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
     /// Gives `stream` the LP's position. The error says why the LP cannot read it.
     pub fn begin_reading(&self, lp: u32, stream: usize) -> Result<(), String> {
         let refusal = |cause: &str| {

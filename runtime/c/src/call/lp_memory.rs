@@ -147,7 +147,8 @@ impl LpMemory {
     }
 
     #[inline(never)]
-    fn copy_heap_from(&mut self, source: &Self) {
+    fn copy_from(&mut self, source: &Self) {
+        self.positions.clone_from(&source.positions);
         if self.version == 0 {
             self.lp = source.lp;
             source.copy_to(&mut self.image);
@@ -178,14 +179,17 @@ impl Clone for LpMemory {
 
     #[inline(always)]
     fn clone_from(&mut self, source: &Self) {
-        self.positions.clone_from(&source.positions);
         // Most checkpoints are of a small heap, and go into a buffer that had one like it.
         match source.heap().as_ref().and_then(Heap::as_small_image) {
-            Some(small) if small.len() == self.image.len() => {
+            Some(small)
+                if small.len() == self.image.len()
+                    && self.positions.is_empty()
+                    && source.positions.is_empty() =>
+            {
                 self.lp = source.lp;
                 self.image.copy_from_slice(small);
             }
-            _ => self.copy_heap_from(source),
+            _ => self.copy_from(source),
         }
     }
 }

@@ -1,10 +1,11 @@
 //! The LP state: the model's state, the generator, the send count and the timers.
 
+use crate::basics::error::Fault;
 use crate::basics::event::Header;
 use crate::engine::memory::copy_bytes;
 use crate::model::timers::{Stamp, Timers};
 use crate::model::{Context, Cursor, Model};
-use crate::preempt::{catch_silently, discard};
+use crate::preempt::{catch_silently, discard, succeeds};
 
 /// All that a handler changes in its LP, and so all that a checkpoint holds.
 pub(crate) struct LpState<M: Model> {
@@ -21,7 +22,7 @@ impl<M: Model> Clone for LpState<M> {
         Self { state: self.state.clone(), cursor: self.cursor.clone(), timers: self.timers.clone() }
     }
 
-    #[inline]
+    #[inline(always)]
     fn clone_from(&mut self, source: &Self) {
         self.state.clone_from(&source.state);
         self.cursor = source.cursor.clone();
@@ -39,7 +40,22 @@ impl<M: Model> LpState<M> {
 
     /// Moves the state to memory allocated by this thread, with no spare capacity.
     pub fn replace_by_clone(&mut self) {
-        discard(catch_silently(|| std::mem::replace(self, self.clone())));
+        if let Ok(clone) = self.try_clone() {
+            discard(std::mem::replace(self, clone));
+        }
+    }
+
+    /// Fails if the state's `Clone` panics.
+    pub fn try_clone(&self) -> Result<Self, Fault> {
+        catch_silently(|| self.clone())
+    }
+
+    /// Becomes a copy of `source`, in its own buffers if it can.
+    pub fn try_clone_from(&mut self, source: &Self) -> Result<(), Fault> {
+        if !succeeds(|| self.clone_from(source)) {
+            discard(std::mem::replace(self, source.try_clone()?));
+        }
+        Ok(())
     }
 
     /// The bytes that a copy of the state and its timers takes.

@@ -74,9 +74,12 @@ impl<M: Model> Checkpoints<M> {
     pub fn save_if_due(&mut self, lp: &Lp<M>, mut saved: u32) -> Option<(u32, bool)> {
         let mut countdown = lp.countdown.get();
         if countdown == 0 {
-            let is_quick = lp.with_state(|LpState { state, timers, .. }| {
-                (is_state_plain::<M>() || M::is_quick_to_save(state)) && timers.is_inline()
-            });
+            let is_quick = lp.with_state(
+                #[inline(always)]
+                |LpState { state, timers, .. }| {
+                    (is_state_plain::<M>() || M::is_quick_to_save(state)) && timers.is_inline()
+                },
+            );
             if saved == NO_CHECKPOINT {
                 saved = lp.with_state(
                     #[inline(always)]
