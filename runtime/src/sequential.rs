@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use crate::basics::error::{Error, NameOf};
-use crate::basics::event::{Event, Key};
+use crate::basics::event::Key;
 use crate::basics::stats::Stats;
 use crate::comm::Local;
 use crate::engine::cut::{Cut, Position, Restart};
@@ -269,8 +269,8 @@ fn apply_effects<M: Model>(
     queue: &mut Queue<M::Event>,
     emit: &mut Emit,
 ) -> Result<bool, Error> {
-    while let Some(event) = cx.sends.pop().map(Event::word_by_word) {
-        queue.push(event);
+    while !cx.sends.is_empty() {
+        queue.push(cx.take_send());
     }
     if cx.extras.is_some() { apply_extras(cx, emit) } else { Ok(false) }
 }

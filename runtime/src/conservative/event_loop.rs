@@ -175,7 +175,8 @@ impl<M: Model> AnyWindowLoop for WindowLoop<'_, M> {
             if let Some(survey) = survey {
                 survey_sends(survey, cx, is_reported);
             }
-            while let Some(mut sent) = cx.sends.pop().map(Event::word_by_word) {
+            while !cx.sends.is_empty() {
+                let mut sent = cx.take_send();
                 if is_alone {
                     sent.header.attempt = sent.header.to;
                     queue.push(sent);

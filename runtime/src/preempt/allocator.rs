@@ -131,7 +131,7 @@ impl<A: GlobalAlloc> Allocator<A> {
     unsafe fn release(&self, cpu: &Cpu, block: *mut u8, layout: Layout) {
         // What the engine frees is often another thread's event. Reusing that block here would
         // share a cache line with that thread's own.
-        let (class, is_local) = (Class::of(layout), cpu.is_in_handler());
+        let (class, is_local) = (Class::of(layout), cpu.is_in_handler() || layout.size() > 120);
         // SAFETY: the block was obtained with this same layout, and so in this same class.
         unsafe {
             if !class.is_some_and(|class| is_local && cpu.blocks.keep(class, block)) {

@@ -12,7 +12,7 @@ use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 
 use crate::basics::event::{Event, Header, Key};
-use crate::machine::containers::{Ring, give_room_back, growth};
+use crate::machine::containers::{Ring, give_room_back, growth, take_last};
 use crate::preempt::discard;
 
 /// Up to this many events, a heap alone is faster.
@@ -223,7 +223,7 @@ impl<E> Queue<E> {
     /// As `drop_next`, but returns the event.
     #[inline(always)]
     pub fn take_next(&mut self) -> Event<E> {
-        self.run.pop().expect("`has_before` found an event")
+        take_last(&mut self.run)
     }
 
     /// Puts the earliest event last in `run`, if it is before `limit`.

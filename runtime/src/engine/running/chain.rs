@@ -3,18 +3,19 @@
 //! The [`RunningEvent`] is loaded, and the LP's loan counted, only if a handler pauses or fails.
 
 use std::any::Any;
+use std::mem::MaybeUninit;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::ptr;
 
 use super::event::{Frame, Ran, RunningEvent, handle};
 use super::table::Lp;
-use crate::basics::event::{Event, Header};
+use crate::basics::event::Header;
 use crate::model::{Context, Model};
 use crate::preempt::{Fibers, Watch, handler_fault};
 
 /// An event that is to run, with its LP and that LP's number.
 pub(crate) struct ChainedEvent<'a, M: Model> {
-    pub event: Event<M::Event>,
+    pub header: Header,
     pub lp: &'a Lp<M>,
     pub number: u32,
 }
@@ -22,7 +23,9 @@ pub(crate) struct ChainedEvent<'a, M: Model> {
 /// What a chain takes its events from. Both methods run on the handlers' stack.
 pub(crate) trait EventSource<M: Model> {
     /// The LP must be [idle](Lp::is_idle), and the event no stale one of a timer.
-    fn next(&mut self) -> Option<ChainedEvent<'_, M>>;
+    ///
+    /// Its payload goes straight to `place`, since each move on the way may stall.
+    fn next(&mut self, place: &mut MaybeUninit<Option<M::Event>>) -> Option<ChainedEvent<'_, M>>;
 
     /// Takes back the event that `next` gave, and its effects.
     fn finish(&mut self, payload: Option<M::Event>, cx: &mut Context<M>);
@@ -89,16 +92,16 @@ unsafe extern "C" fn entry<M: Model, S: EventSource<M>>(chain: *mut u8) {
 unsafe fn run_events<M: Model, S: EventSource<M>>(chain: *mut Chain<M, S>) {
     // SAFETY: no reference to the chain or its source is live across a handler, during which they may go. The LP is
     // idle, so nothing else has its state, and the loan is counted before any other code can run. The frame has no
-    // payload between handlers.
+    // payload between handlers, and the source writes only a valid one.
     unsafe {
         let Chain { source, frame, .. } = *chain;
         loop {
-            let Some(ChainedEvent { event: Event { header, payload }, lp, number }) = (*source).next() else {
+            let place = &mut *(&raw mut (*frame).payload).cast();
+            let Some(ChainedEvent { header, lp, number }) = (*source).next(place) else {
                 return;
             };
             let lp_state = &mut *lp.idle_state();
             (*chain).lp = lp;
-            (&raw mut (*frame).payload).write(Some(payload));
             lp_state.admit(&header);
             (*frame).cx.set_event(&Header { to: number, ..header });
             handle(frame, lp_state);

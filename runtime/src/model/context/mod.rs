@@ -13,6 +13,7 @@ use super::timers::TimerChange;
 use crate::basics::error::{Error, Fault, Scene, with_sender};
 use crate::basics::event::{Event, Header, Key};
 use crate::basics::random::{self, Random};
+use crate::machine::containers::take_last;
 use crate::preempt::{self, Cpu, PlatformGuard};
 use tickwarp_asm::cpu::in_register;
 
@@ -228,6 +229,12 @@ impl<M: Model> Context<M> {
         let own = next.filter(|(header, _)| header.key() == self.key());
         self.note_fault(fault, own.map(|(_, event)| event));
         self.take_extras().expect_err("a fault has just been noted")
+    }
+
+    /// The last of the sends, of which there is one.
+    #[inline(always)]
+    pub(crate) fn take_send(&mut self) -> Event<M::Event> {
+        take_last(&mut self.sends).word_by_word()
     }
 
     /// Empties `sends`, and frees the buffer if it is large compared with the memory limit.

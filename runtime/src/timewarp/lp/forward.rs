@@ -3,6 +3,8 @@
 //! Nearly every short event goes through [`LpSet::run_chain`]. One that has something in its way, or is timed alone,
 //! goes through `dispatch` and `finish`, which take the same steps.
 
+use std::mem::MaybeUninit;
+
 use super::history::HistoryEntry;
 use super::{Dispatch, LpSet, fetcher};
 use crate::basics::event::{Event, Header, Key, Message};
@@ -34,7 +36,7 @@ struct Burst<'a, M: Model> {
 
 impl<M: Model> EventSource<M> for Burst<'_, M> {
     #[inline(always)]
-    fn next(&mut self) -> Option<ChainedEvent<'_, M>> {
+    fn next(&mut self, place: &mut MaybeUninit<Option<M::Event>>) -> Option<ChainedEvent<'_, M>> {
         let lps = &mut *self.lps;
         let lp = loop {
             if self.left == 0 || !lps.queue.has_before(&self.limit, fetcher(&lps.table, lps.is_renumbered)) {
@@ -54,10 +56,11 @@ impl<M: Model> EventSource<M> for Burst<'_, M> {
         };
         // A `Clone` that panics does so again for `dispatch`, which deals with that.
         let (checkpoint, ends_interval) = lps.checkpoints.save_if_due(lp, NO_CHECKPOINT)?;
-        let event = lps.queue.take_next().word_by_word();
-        self.started = Started { header: event.header, checkpoint, ends_interval };
-        let number = if lps.is_renumbered { lps.map.lp(event.header.to) } else { event.header.to };
-        Some(ChainedEvent { event, lp, number })
+        let Event { header, payload } = lps.queue.take_next().word_by_word();
+        place.write(Some(payload));
+        self.started = Started { header, checkpoint, ends_interval };
+        let number = if lps.is_renumbered { lps.map.lp(header.to) } else { header.to };
+        Some(ChainedEvent { header, lp, number })
     }
 
     #[inline(always)]
@@ -186,7 +189,8 @@ impl<M: Model> LpSet<M> {
 
     #[inline(always)]
     fn route_sends(&mut self, cx: &mut Context<M>) {
-        while let Some(mut event) = cx.sends.pop().map(Event::word_by_word) {
+        while !cx.sends.is_empty() {
+            let mut event = cx.take_send();
             if self.is_renumbered {
                 event.header.to = self.map.slot(event.header.to);
             }

@@ -161,12 +161,13 @@ impl<M: Model> LpSet<M> {
         while checkpoint == NO_CHECKPOINT {
             if let Some(entry) = self.history.get(place) {
                 let payload = entry.payload.as_ref().filter(|_| !entry.is_stale_timer);
-                replay
-                    .extend(payload.map(|payload| Event { header: entry.header, payload: payload.clone() }));
+                push_copy(&mut replay, entry.header, payload);
                 (checkpoint, place) = (entry.checkpoint, entry.previous);
             } else {
                 let base = self.checkpoints.base((slot - self.slots.start) as usize);
-                replay.extend(base.events.iter().rev().cloned());
+                for &Event { header, ref payload } in base.events.iter().rev() {
+                    push_copy(&mut replay, header, payload.as_ref());
+                }
                 checkpoint = base.checkpoint;
                 break;
             }
@@ -218,5 +219,11 @@ impl<M: Model> LpSet<M> {
         self.queue = queue;
         self.has_dropped_events = true;
         self.cancelled.shrink_to_fit();
+    }
+}
+
+fn push_copy<E: Clone>(events: &mut Vec<Event<E>>, header: Header, payload: Option<&E>) {
+    if let Some(payload) = payload {
+        events.push(Event { header, payload: payload.clone() });
     }
 }

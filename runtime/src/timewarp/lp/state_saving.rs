@@ -21,7 +21,8 @@ const PREFETCH_DISTANCE: usize = 4;
 /// have to coast forward from there.
 pub(super) struct Base<E> {
     pub checkpoint: u32,
-    pub events: Vec<Event<E>>,
+    /// Each has its payload. Unwrapping that would stall, as `take_last` explains.
+    pub events: Vec<Event<Option<E>>>,
 }
 
 pub(crate) struct Checkpoints<M: Model> {
@@ -207,7 +208,7 @@ impl<M: Model> Checkpoints<M> {
             let needless = std::mem::replace(&mut self.bases[index].checkpoint, NO_CHECKPOINT);
             self.release(needless);
         } else {
-            self.bases[index].events.extend(entry.payload.take().map(|payload| Event { header, payload }));
+            self.bases[index].events.push(Event { header, payload: entry.payload.take() });
         }
     }
 
