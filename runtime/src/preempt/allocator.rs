@@ -9,6 +9,7 @@ use super::allocation_log::AllocationLog;
 use super::block_cache::Class;
 use super::cpu::Cpu;
 use super::fatal::end_process;
+use super::freed_blocks::FreedBlocks;
 use super::stack::GUARD_BYTES;
 
 /// Wraps the global allocator so that it is never preempted, abandoned events do not leak, and
@@ -37,7 +38,7 @@ impl<A> Allocator<A> {
 static GLOBAL: Allocator<std::alloc::System> = Allocator::new(std::alloc::System);
 
 /// What a block costs, with the header and rounding of a typical allocator.
-fn footprint(size: usize) -> isize {
+pub(super) fn footprint(size: usize) -> isize {
     (size + 8).next_multiple_of(16).max(32) as isize
 }
 
@@ -129,14 +130,17 @@ impl<A: GlobalAlloc> Allocator<A> {
     /// As for `GlobalAlloc::dealloc`.
     #[inline]
     unsafe fn release(&self, cpu: &Cpu, block: *mut u8, layout: Layout) {
-        // What the engine frees is often another thread's event. Reusing that block here would
-        // share a cache line with that thread's own.
-        let (class, is_local) = (Class::of(layout), cpu.is_in_handler() || layout.size() > 120);
-        // SAFETY: the block was obtained with this same layout, and so in this same class.
+        // What the engine frees may be another thread's. Reusing that block here would share a cache line with that
+        // thread's own.
+        let (class, is_local) = (Class::of(layout), cpu.is_in_handler() || cpu.frees_own_blocks.get());
+        // SAFETY: the block was obtained with this same layout, and so in this same class, as were the cached ones.
         unsafe {
-            if !class.is_some_and(|class| is_local && cpu.blocks.keep(class, block)) {
-                self.0.dealloc(block, class.map_or(layout, Class::layout));
+            match class.filter(|_| is_local) {
+                Some(class) if cpu.blocks.keep(class, block) => return,
+                Some(_) => cpu.blocks.count_refusal(&|block, layout| self.0.dealloc(block, layout)),
+                None => {}
             }
+            self.0.dealloc(block, class.map_or(layout, Class::layout));
         }
     }
 
@@ -173,8 +177,14 @@ unsafe impl<A: GlobalAlloc> GlobalAlloc for Allocator<A> {
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: neither layout is empty.
-        allocate(layout, |_| unsafe { self.0.alloc_zeroed(Class::of(layout).map_or(layout, Class::layout)) })
+        let class = Class::of(layout);
+        // SAFETY: neither layout is empty, and a block of the class has this room.
+        allocate(layout, |cpu| unsafe {
+            let cached = class
+                .and_then(|class| cpu.blocks.take(class))
+                .inspect(|block| block.write_bytes(0, layout.size()));
+            cached.unwrap_or_else(|| self.0.alloc_zeroed(class.map_or(layout, Class::layout)))
+        })
     }
 
     #[inline]
@@ -182,6 +192,10 @@ unsafe impl<A: GlobalAlloc> GlobalAlloc for Allocator<A> {
         as_platform(|cpu, log, _| {
             if let Some(log) = log {
                 log.remove(block);
+            }
+            if !cpu.collector.get().is_null() {
+                // SAFETY: the caller's contract.
+                return unsafe { FreedBlocks::add(cpu, block, layout) };
             }
             cpu.count_heap(-footprint(layout.size()));
             // SAFETY: the caller's contract.

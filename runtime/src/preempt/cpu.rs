@@ -11,6 +11,7 @@ use nix::errno::Errno;
 use super::allocation_log::AllocationLog;
 use super::block_cache::BlockCache;
 use super::fatal::end_for_handler;
+use super::freed_blocks::FreedBlocks;
 use super::trap;
 use crate::basics::error::Fault;
 use crate::basics::stats::Trigger;
@@ -150,6 +151,10 @@ pub(crate) struct Cpu {
     ignores_polls: Cell<bool>,
     /// Bytes allocated less bytes freed, since last taken.
     pub(super) heap_change: Cell<isize>,
+    /// While not null, takes all that the thread frees.
+    pub(super) collector: Cell<*mut FreedBlocks>,
+    /// Whether what is being freed came from this thread, and so may be cached outside a handler too.
+    pub(super) frees_own_blocks: Cell<bool>,
     pub(super) blocks: BlockCache,
 }
 
@@ -178,6 +183,8 @@ thread_local! {
             is_silenced: Cell::new(false),
             ignores_polls: Cell::new(false),
             heap_change: Cell::new(0),
+            collector: Cell::new(ptr::null_mut()),
+            frees_own_blocks: Cell::new(false),
             blocks: BlockCache::new(),
         }
     };

@@ -25,6 +25,7 @@ mod fatal;
 mod fiber;
 #[cfg(feature = "rootsim")]
 pub mod foreign_code;
+mod freed_blocks;
 mod heap;
 pub(crate) mod interrupt;
 mod overflow;
@@ -44,6 +45,7 @@ pub(crate) use cpu::{Cpu, Exit, Gate, INTERRUPT_ROOM, PlatformGuard, Watch, keep
 #[cfg(feature = "cli")]
 pub(crate) use fatal::set_exit_hook;
 pub(crate) use fiber::{Fiber, Fibers, Frames};
+pub(crate) use freed_blocks::FreedBlocks;
 pub(crate) use heap::{OtherThreads, allocator_is_installed, peek_heap_change, take_heap_change};
 pub(crate) use overflow::{chain_signal, install_signal_handler};
 pub(crate) use owned::{Owned, unpreempted};
@@ -52,4 +54,4 @@ pub(crate) use panics::{
 };
 #[cfg(feature = "rootsim")]
 pub(crate) use thread_setup::foreign_calls;
-pub(crate) use thread_setup::{ThreadSetup, free_cached_blocks};
+pub(crate) use thread_setup::{ThreadSetup, free_cached_blocks, narrow_block_cache, widen_block_cache};

@@ -72,3 +72,17 @@ pub(crate) fn free_cached_blocks() {
         cpu.blocks.open();
     }
 }
+
+/// Lets this thread cache `bytes` more, until [`narrow_block_cache`].
+pub(crate) fn widen_block_cache(bytes: usize) {
+    let cpu = Cpu::current();
+    if cpu.is_in_run.get() {
+        cpu.blocks.widen(bytes);
+    }
+}
+
+pub(crate) fn narrow_block_cache() {
+    if Cpu::current().blocks.is_wide() {
+        free_cached_blocks();
+    }
+}

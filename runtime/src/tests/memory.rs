@@ -41,6 +41,31 @@ fn unwound_events_leave_memory_flat() {
     assert!(stats.abandoned >= 10_000 && stats.peak_memory_bytes < 2 * MIB, "{stats:?}");
 }
 
+#[test]
+fn events_that_own_heap_and_all_go_one_way_leave_memory_flat() {
+    let _cpus = have_the_cpus();
+    let init = |_: &mut State, cx: &mut Cx<false>| cx.send(0, 1.0, note(0));
+    let model = script(2, init, |state, event, cx| {
+        state.count =
+            event.data.iter().fold(state.count, |sum, &byte| sum.wrapping_mul(3).wrapping_add(byte.into()));
+        if cx.lp() == 0 {
+            state.count += 1;
+            cx.send(0, 1.0, note(0));
+            cx.send(1, 0.0, Note { kind: 1, data: vec![state.count as _; 100 + state.count as usize % 200] });
+        }
+    });
+    let run = || model.simulation().until(100_000.0);
+    let oracle = run().sequential().run().unwrap();
+    for checkpoint in [Checkpoint::Every(1), Checkpoint::Every(5)] {
+        for simulation in [run().workers(2), run().testbed(Testbed::new(2))] {
+            let outcome = simulation.checkpoint(checkpoint).run().unwrap();
+            assert_same(&oracle, &outcome, &checkpoint);
+            // The payloads come to 40 MB at least.
+            assert!(outcome.stats.peak_memory_bytes < 20 * MIB, "{:?}", outcome.stats);
+        }
+    }
+}
+
 /// A fast LP with a large state and far-future time-outs, beside a slow one that sends it stragglers.
 fn hare_and_tortoise() -> Script<true> {
     let init = |state: &mut State, cx: &mut Cx<true>| {

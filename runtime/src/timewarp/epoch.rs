@@ -10,7 +10,7 @@ use super::worker::{AnyWorkerSet, WorkerResult};
 use crate::basics::sharing::{AtomicU64, Mutex, lock};
 use crate::engine::shard::AnyShard;
 use crate::host::{Platform, Signals, Task, TaskFailure};
-use crate::preempt::free_cached_blocks;
+use crate::preempt::{free_cached_blocks, narrow_block_cache};
 
 pub(crate) struct TimeWarpEpoch {
     pub rank: Arc<Rank>,
@@ -63,6 +63,7 @@ impl Task for TimeWarpEpoch {
         }
         self.set.drive(&self.rank, &self.shards[worker], platform);
         platform.set_ticks(0);
+        narrow_block_cache();
         // No event of a worker is running once its last core is here.
         if self.running[worker].fetch_sub(1, AcqRel) == 1 && !self.rank.failure.is_set() {
             self.set.roll_back_to_gvt(worker, platform.signals());

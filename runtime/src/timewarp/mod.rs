@@ -13,5 +13,6 @@ pub(crate) mod gvt;
 pub(crate) mod lp;
 mod mailbox;
 pub(crate) mod rank;
+mod returns;
 pub(crate) mod watchdog;
 pub(crate) mod worker;

@@ -8,13 +8,16 @@ use crate::model::statistics::Accumulators;
 use crate::model::{Model, ShowEvent};
 use crate::policy::survey::{Hop, Survey};
 use crate::preempt::{discard, peek_heap_change};
+use crate::timewarp::returns::{Returns, drop_payload};
 
 impl<M: Model> LpSet<M> {
     /// Frees the history before `gvt`, as far as the first entry that has to stay.
     pub fn commit(&mut self, gvt: &Key) {
         let mut latest = self.last_committed_time;
         let first_slot = self.slots.start;
-        let heap_before = if std::mem::needs_drop::<M::Event>() { peek_heap_change() } else { 0 };
+        let in_use = |returns: &Returns| peek_heap_change() - returns.bytes() as i64;
+        let heap_before = if std::mem::needs_drop::<M::Event>() { in_use(&self.returns) } else { 0 };
+        let mut returns = (self.payload_bytes > 0).then_some(&mut self.returns);
         let mut committed = 0;
         let mut freed = 0;
         self.history.sweep(|entry| {
@@ -22,7 +25,8 @@ impl<M: Model> LpSet<M> {
             if is_live && !entry.header.is_before(gvt) {
                 return false;
             } else if is_live && !entry.is_stale_timer {
-                self.checkpoints.retire(first_slot, entry);
+                self.checkpoints.retire(first_slot, entry, &mut returns);
+                drop_payload(entry.header.sender, &mut entry.payload, &mut returns);
                 committed += 1;
                 latest = latest.max(entry.header.time);
             }
@@ -33,7 +37,7 @@ impl<M: Model> LpSet<M> {
         self.last_committed_time = latest;
         self.stats.committed += committed;
         if std::mem::needs_drop::<M::Event>() && freed > 0 {
-            let freed_each = (heap_before - peek_heap_change()).max(0) as usize / freed;
+            let freed_each = (heap_before - in_use(&self.returns)).max(0) as usize / freed;
             self.payload_bytes = freed_each.max(self.payload_bytes - self.payload_bytes / 8);
         }
         self.observations.commit(self.history.first_place());
@@ -57,7 +61,7 @@ impl<M: Model> LpSet<M> {
                 discard(entry);
                 self.observations.commit(self.history.first_place());
             } else if entry.header.is_before(gvt) {
-                self.checkpoints.retire(self.slots.start, &mut entry);
+                self.checkpoints.retire(self.slots.start, &mut entry, &mut None);
                 self.observations.commit(self.history.first_place());
                 self.last_committed_time = self.last_committed_time.max(entry.header.time);
                 self.stats.committed += 1;

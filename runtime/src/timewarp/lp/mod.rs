@@ -33,6 +33,7 @@ use crate::model::Model;
 use crate::policy::partition::LpMap;
 use crate::preempt::{Fibers, take_backtrace};
 use crate::timewarp::mailbox::Outbox;
+use crate::timewarp::returns::Returns;
 #[cfg(all(test, not(loom)))]
 pub(crate) use forward::CHAINED_EVENTS;
 use history::{History, HistoryEntry};
@@ -78,6 +79,7 @@ pub(crate) struct LpSet<M: Model> {
     /// The earliest of them. Nothing after it is worth running.
     first_halt: Key,
     pub outbox: Outbox<M::Event>,
+    pub returns: Returns,
     /// About the heap that an event owns.
     payload_bytes: usize,
     /// Whether LPs get allocation logs, so that their handlers can be discarded without a leak.
@@ -124,6 +126,7 @@ impl<M: Model> LpSet<M> {
             halts: BTreeMap::new(),
             first_halt: Key::NEVER,
             outbox: Outbox::new(map.workers_of(&(rank..rank + 1))),
+            returns: Returns::new(map.clone(), worker, plan.rules.memory_limit),
             payload_bytes: 0,
             tracks_memory: false,
             has_leaked: false,

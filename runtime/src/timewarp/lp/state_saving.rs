@@ -13,6 +13,7 @@ use crate::machine::containers::make_room;
 use crate::machine::hints::prefetch_whole;
 use crate::model::Model;
 use crate::preempt::{Cpu, catch_silently, discard, peek_heap_change, succeeds};
+use crate::timewarp::returns::{Returns, drop_payload};
 
 /// How many saves ahead to prefetch a buffer.
 const PREFETCH_DISTANCE: usize = 4;
@@ -185,21 +186,36 @@ impl<M: Model> Checkpoints<M> {
 
     /// Takes over a committed event, and the checkpoint before it if it has one.
     #[inline]
-    pub(super) fn retire(&mut self, first_slot: u32, entry: &mut HistoryEntry<M::Event>) {
+    pub(super) fn retire(
+        &mut self,
+        first_slot: u32,
+        entry: &mut HistoryEntry<M::Event>,
+        returns: &mut Option<&mut Returns>,
+    ) {
         if entry.checkpoint != NO_CHECKPOINT && entry.ends_interval && self.bases.is_empty() {
             self.free.push(entry.checkpoint);
         } else {
-            self.retire_into_base((entry.header.to - first_slot) as usize, entry);
+            self.retire_into_base((entry.header.to - first_slot) as usize, entry, returns);
         }
     }
 
     #[inline(never)]
-    fn retire_into_base(&mut self, index: usize, entry: &mut HistoryEntry<M::Event>) {
+    fn retire_into_base(
+        &mut self,
+        index: usize,
+        entry: &mut HistoryEntry<M::Event>,
+        returns: &mut Option<&mut Returns>,
+    ) {
         let HistoryEntry { header, checkpoint, ends_interval, .. } = *entry;
         if index >= self.bases.len() {
             self.bases.resize_with(index + 1, || Base { checkpoint: NO_CHECKPOINT, events: Vec::new() });
         }
         if checkpoint != NO_CHECKPOINT || ends_interval {
+            if std::mem::needs_drop::<M::Event>() && returns.is_some() {
+                for Event { header, payload } in &mut self.bases[index].events {
+                    drop_payload(header.sender, payload, returns);
+                }
+            }
             self.bases[index].events.clear();
             let old = std::mem::replace(&mut self.bases[index].checkpoint, checkpoint);
             self.release(old);

@@ -11,6 +11,7 @@ use crossbeam_utils::CachePadded;
 
 use super::gvt::{GvtMaster, GvtResult, Phase, Report, Rounds};
 use super::mailbox::{Alarm, AnyMailboxes};
+use super::returns::ReturnedBlocks;
 use crate::basics::event::Key;
 use crate::basics::settings::{Preempt, Settings};
 use crate::basics::sharing::{AtomicBool, AtomicU64, Mutex, lock};
@@ -20,6 +21,7 @@ use crate::engine::memory::Memory;
 use crate::engine::observer::{InterruptFlag, Observer};
 use crate::engine::plan::Plan;
 use crate::host::{Platform, Signals, TaskFailure};
+use crate::machine::containers::TreiberStack;
 use crate::policy::partition::LpMap;
 use crate::policy::survey::Survey;
 use crate::preempt::policy::Policy;
@@ -124,6 +126,7 @@ pub(crate) struct Rank {
     pub config: Arc<WorkerConfig>,
     pub layout: Layout,
     pub(super) mailboxes: Arc<dyn AnyMailboxes>,
+    pub(super) returned: ReturnedBlocks,
     counters: Vec<CachePadded<CoreCounters>>,
     pub rounds: Rounds,
     pub(super) remote: Option<Remote>,
@@ -150,6 +153,7 @@ impl Rank {
             config,
             layout,
             mailboxes,
+            returned: (0..layout.workers).map(|_| TreiberStack::new().into()).collect(),
             counters: (0..layout.cores).map(|_| CachePadded::default()).collect(),
             rounds: Rounds::new(layout.workers),
             remote: link.map(Remote::new),

@@ -46,6 +46,11 @@ impl<M: Model> Worker<M> {
         self.rank.memory.fullness().max(self.last_round.fullness)
     }
 
+    #[inline]
+    pub(super) fn is_memory_tight(&self) -> bool {
+        self.fullness() > TIGHT
+    }
+
     /// While this holds, no event starts.
     #[inline]
     pub(super) fn is_over_limit(&self) -> bool {
@@ -64,7 +69,7 @@ impl<M: Model> Worker<M> {
     /// How many more events may run beyond GVT.
     #[inline]
     pub(super) fn room(&mut self) -> usize {
-        self.lps.checkpoints.longest_interval = if self.fullness() > TIGHT { 1 } else { u16::MAX };
+        self.lps.checkpoints.longest_interval = if self.is_memory_tight() { 1 } else { u16::MAX };
         if self.is_within_share() && self.lps.activity.executed >= self.budget.throttled_until {
             MOST_ENTRIES.saturating_sub(self.lps.backlog())
         } else {
@@ -95,7 +100,7 @@ impl<M: Model> Worker<M> {
             self.lps.reallocate_states();
             self.budget.reclaimed = Reclaimed::Everything;
         }
-        if self.fullness() > TIGHT {
+        if self.is_memory_tight() {
             self.lps.shrink();
             self.rank.memory.settle();
             self.rank.memory.recount();

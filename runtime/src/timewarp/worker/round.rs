@@ -81,6 +81,10 @@ impl<M: Model> Worker<M> {
         }
         // Fossil collection.
         self.lps.commit(&self.last_round.gvt);
+        if std::mem::needs_drop::<M::Event>() {
+            let is_tight = self.is_memory_tight();
+            self.lps.returns.exchange(&self.rank.returned, is_tight);
+        }
         self.lps.sweep_timers();
         if self.last_round.end.is_none() {
             // The coasting that a fixed interval causes is its user's choice, and waiting costs more.
