@@ -28,8 +28,7 @@ impl<M: Model> LpSet<M> {
         if self.history.len() > keep {
             let mut live: Vec<(Key, u32)> =
                 self.history.live().map(|entry| (entry.header.key(), entry.header.to)).collect();
-            live.sort_unstable();
-            for &(key, slot) in &live[keep..] {
+            for &(key, slot) in latest(&mut live, keep) {
                 self.roll_back(slot, key, None);
             }
             self.compact(gvt);
@@ -76,4 +75,11 @@ impl<M: Model> LpSet<M> {
     pub fn reallocate_states(&mut self) {
         self.slots().for_each(|slot| self.table.replace_by_clone(slot));
     }
+}
+
+/// All but the first `keep`, in order. Apart, so that no model's crate compiles the sort.
+#[inline(never)]
+fn latest(events: &mut [(Key, u32)], keep: usize) -> &[(Key, u32)] {
+    events.sort_unstable();
+    &events[keep..]
 }

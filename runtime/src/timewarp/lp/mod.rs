@@ -7,6 +7,7 @@
 mod cancelback;
 mod forward;
 mod fossil_collection;
+mod halts;
 mod handover;
 mod history;
 mod observations;
@@ -17,7 +18,6 @@ mod stale_timers;
 mod state_saving;
 mod stopwatch;
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -36,6 +36,7 @@ use crate::timewarp::mailbox::Outbox;
 use crate::timewarp::returns::Returns;
 #[cfg(all(test, not(loom)))]
 pub(crate) use forward::CHAINED_EVENTS;
+use halts::Halts;
 use history::{History, HistoryEntry};
 use observations::Observations;
 use output::SpeculativeOutput;
@@ -74,8 +75,7 @@ pub(crate) struct LpSet<M: Model> {
     observations: Observations,
     /// No event at or after this runs.
     pub end: Key,
-    /// Executed events, by key and LP, that end the run if they commit, with the error of those that failed.
-    halts: BTreeMap<(Key, u32), Option<Error>>,
+    halts: Halts,
     /// The earliest of them. Nothing after it is worth running.
     first_halt: Key,
     pub outbox: Outbox<M::Event>,
@@ -123,7 +123,7 @@ impl<M: Model> LpSet<M> {
             output: SpeculativeOutput::default(),
             observations: Observations::new(&plan.scope),
             end,
-            halts: BTreeMap::new(),
+            halts: Halts::default(),
             first_halt: Key::NEVER,
             outbox: Outbox::new(map.workers_of(&(rank..rank + 1))),
             returns: Returns::new(map.clone(), worker, plan.rules.memory_limit),
@@ -194,7 +194,7 @@ impl<M: Model> LpSet<M> {
     }
 
     fn halt(&mut self, key: Key, lp: u32, error: Option<Error>) {
-        self.halts.insert((key, lp), error);
+        self.halts.add((key, lp), error);
         self.first_halt = self.first_halt.min(key);
     }
 
@@ -279,7 +279,7 @@ impl<M: Model> LpSet<M> {
 
     /// The error of the earliest halt, if it is a failure.
     pub fn failure(&self) -> Option<Error> {
-        self.halts.first_key_value().and_then(|(_, error)| error.clone())
+        self.halts.failure()
     }
 
     /// The entries that have ever been logged.

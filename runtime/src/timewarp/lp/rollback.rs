@@ -100,8 +100,7 @@ impl<M: Model> LpSet<M> {
             if entry.has_extras {
                 let event = (header.key(), self.map.lp(slot));
                 self.output.undo(event);
-                self.halts.remove(&event);
-                self.first_halt = self.halts.first_key_value().map_or(Key::NEVER, |((key, _), _)| *key);
+                self.first_halt = self.halts.undo(event);
             }
             if let Some(payload) = entry.payload.take() {
                 self.queue.push(Event { header, payload });
