@@ -32,7 +32,7 @@ impl RunTerms {
 }
 
 /// What a call has left in its context.
-pub struct CallEffects<E> {
+pub struct HandlerEffects<E> {
     pub random: Random,
     /// Each with its receiver and its time.
     pub sends: Box<[(u32, f64, E)]>,
@@ -59,7 +59,7 @@ impl<M: Model> Caller<M> {
         &mut self,
         lp: u32,
         mut handler: impl FnMut(&mut Context<M>),
-    ) -> Result<CallEffects<M::Event>, Error> {
+    ) -> Result<HandlerEffects<M::Event>, Error> {
         let cx = &mut self.cx;
         cx.forget_effects();
         cx.begin(&Header::of_init(lp));
@@ -67,7 +67,7 @@ impl<M: Model> Caller<M> {
         self.fiber.run_guarded(|| handler(cx)).map_err(|fault| cx.error(fault, None))?;
         let extras = cx.take_extras()?;
         let sends = cx.sends.drain(..).map(|sent| (sent.header.to, sent.header.key().time(), sent.payload));
-        Ok(CallEffects {
+        Ok(HandlerEffects {
             sends: sends.collect(),
             random: cx.cursor.random.clone(),
             lines: extras.output.into(),

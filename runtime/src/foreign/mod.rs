@@ -7,7 +7,7 @@ mod caller;
 mod long_calls;
 mod program;
 
-pub use caller::{CallEffects, Caller, HeapLimit, RunTerms};
+pub use caller::{Caller, HandlerEffects, HeapLimit, RunTerms};
 pub use program::{ForeignCheck, ForeignProgram, ForeignRun, PassedCheck, Summarised, command, run_words};
 
 pub use crate::basics::digest::{UNHASHED, of as digest_of};

@@ -6,7 +6,7 @@ use std::ptr;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 
 use super::allocation_log::AllocationLog;
-use super::block_cache::Class;
+use super::block_cache::{Class, footprint};
 use super::cpu::Cpu;
 use super::fatal::end_process;
 use super::freed_blocks::FreedBlocks;
@@ -36,11 +36,6 @@ impl<A> Allocator<A> {
 #[cfg(feature = "global-allocator")]
 #[global_allocator]
 static GLOBAL: Allocator<std::alloc::System> = Allocator::new(std::alloc::System);
-
-/// What a block costs, with the header and rounding of a typical allocator.
-pub(super) fn footprint(size: usize) -> isize {
-    (size + 8).next_multiple_of(16).max(32) as isize
-}
 
 /// Makes a handler that is short of stack overflow now, and not later while it holds a lock.
 #[inline(always)]
@@ -193,9 +188,9 @@ unsafe impl<A: GlobalAlloc> GlobalAlloc for Allocator<A> {
             if let Some(log) = log {
                 log.remove(block);
             }
-            if !cpu.collector.get().is_null() {
-                // SAFETY: the caller's contract.
-                return unsafe { FreedBlocks::add(cpu, block, layout) };
+            // SAFETY: the caller's contract.
+            if !cpu.collector.get().is_null() && unsafe { FreedBlocks::add(cpu, block, layout) } {
+                return;
             }
             cpu.count_heap(-footprint(layout.size()));
             // SAFETY: the caller's contract.

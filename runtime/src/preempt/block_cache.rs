@@ -22,6 +22,12 @@ const MOST_PREFETCHED_BYTES: usize = 512;
 /// A cache that has refused this many blocks is emptied, since it may be full of sizes that are no longer asked for.
 const MOST_REFUSALS: u32 = 1 << 16;
 
+/// What a block costs, with the header and rounding of a typical allocator.
+#[inline]
+pub(super) fn footprint(size: usize) -> isize {
+    (size + 8).next_multiple_of(16).max(32) as isize
+}
+
 /// A size class. Sizes of 16n + 8 bytes waste nothing in glibc's allocator.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Class(usize);
@@ -115,12 +121,13 @@ impl BlockCache {
         self.is_wide.get()
     }
 
-    /// Frees the blocks, and keeps no more.
-    pub fn close(&self) {
+    /// Frees the blocks, and keeps no more. They have been counted as freed already, so `recount` is told of each.
+    pub fn close(&self, recount: impl Fn(Layout)) {
         self.is_wide.set(false);
         for class in (0..CLASSES).map(Class) {
             while let Some(block) = self.take(class) {
                 self.room.set(0);
+                recount(class.layout());
                 // SAFETY: the global allocator maps this layout to the same class.
                 unsafe { std::alloc::dealloc(block, class.layout()) };
             }

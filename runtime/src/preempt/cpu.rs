@@ -11,7 +11,6 @@ use nix::errno::Errno;
 use super::allocation_log::AllocationLog;
 use super::block_cache::BlockCache;
 use super::fatal::end_for_handler;
-use super::freed_blocks::FreedBlocks;
 use super::trap;
 use crate::basics::error::Fault;
 use crate::basics::stats::Trigger;
@@ -151,8 +150,8 @@ pub(crate) struct Cpu {
     ignores_polls: Cell<bool>,
     /// Bytes allocated less bytes freed, since last taken.
     pub(super) heap_change: Cell<isize>,
-    /// While not null, takes all that the thread frees.
-    pub(super) collector: Cell<*mut FreedBlocks>,
+    /// The `FreedBlocks` that takes what the thread frees, or null.
+    pub(super) collector: Cell<*mut ()>,
     /// Whether what is being freed came from this thread, and so may be cached outside a handler too.
     pub(super) frees_own_blocks: Cell<bool>,
     pub(super) blocks: BlockCache,

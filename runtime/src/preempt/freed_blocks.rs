@@ -6,8 +6,11 @@
 use std::alloc::Layout;
 use std::ptr;
 
-use super::allocator::footprint;
+use super::block_cache::footprint;
 use super::cpu::Cpu;
+
+/// A list holds no more, whatever a model's `Drop` frees.
+const MOST_BYTES: usize = 4 << 20;
 
 /// Dropping this frees the blocks, which count as allocated until then.
 ///
@@ -37,28 +40,39 @@ impl FreedBlocks {
         self.bytes
     }
 
+    /// With the list itself.
+    pub fn held_bytes(&self) -> usize {
+        self.bytes + self.blocks.capacity() * size_of::<(*mut u8, Layout)>()
+    }
+
     /// Drops what `place` has, and takes the blocks that this frees. No handler may be running.
     #[inline(always)]
     pub fn collect<T>(&mut self, place: &mut Option<T>) {
         let collecting = Collecting(Cpu::current());
-        collecting.0.collector.set(self);
+        collecting.0.collector.set(ptr::from_mut(self).cast());
         // The compiler assumes that the allocator reads and writes none of the program's memory.
         std::sync::atomic::compiler_fence(std::sync::atomic::Ordering::SeqCst);
         *place = None;
         std::sync::atomic::compiler_fence(std::sync::atomic::Ordering::SeqCst);
     }
 
+    /// Returns false if the block is to be freed at once.
+    ///
     /// # Safety
     /// As for `GlobalAlloc::dealloc`, and the thread has a collector.
     #[inline(never)]
-    pub(super) unsafe fn add(cpu: &Cpu, block: *mut u8, layout: Layout) {
+    pub(super) unsafe fn add(cpu: &Cpu, block: *mut u8, layout: Layout) -> bool {
         // The list's own growth frees a block too.
         let collector = cpu.collector.replace(ptr::null_mut());
         // SAFETY: `collect` has lent it.
-        let freed = unsafe { &mut *collector };
-        freed.blocks.push((block, layout));
-        freed.bytes += footprint(layout.size()) as usize;
+        let freed = unsafe { &mut *collector.cast::<Self>() };
+        let bytes = freed.bytes + footprint(layout.size()) as usize;
+        if bytes <= MOST_BYTES {
+            freed.blocks.push((block, layout));
+            freed.bytes = bytes;
+        }
         cpu.collector.set(collector);
+        bytes <= MOST_BYTES
     }
 
     /// Frees the blocks into this thread's cache.

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::ptr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use super::block_cache::footprint;
 use super::cpu::Cpu;
 use super::overflow::SignalStack;
 use crate::basics::error::Error;
@@ -58,17 +59,21 @@ impl Drop for ThreadSetup {
             if cfg!(feature = "rootsim") {
                 run_threads().remove(&ptr::from_ref(Cpu::current()).addr());
             }
-            Cpu::current().blocks.close();
+            close_block_cache(Cpu::current());
             Cpu::current().is_in_run.set(false);
         }
     }
+}
+
+fn close_block_cache(cpu: &Cpu) {
+    cpu.blocks.close(|layout| cpu.count_heap(footprint(layout.size())));
 }
 
 /// Gives back the small blocks that this thread has freed, some of which may lie among another thread's.
 pub(crate) fn free_cached_blocks() {
     let cpu = Cpu::current();
     if cpu.is_in_run.get() {
-        cpu.blocks.close();
+        close_block_cache(cpu);
         cpu.blocks.open();
     }
 }

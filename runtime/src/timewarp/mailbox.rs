@@ -269,6 +269,7 @@ impl<E> Outbox<E> {
 
     pub fn shrink(&mut self) {
         self.spare.clear();
+        self.new_capacity = 0;
     }
 
     pub fn recycle(&mut self, batch: Batch<E>) {

@@ -6,13 +6,13 @@ use crossbeam_utils::CachePadded;
 
 use crate::machine::containers::{Linked, TreiberStack};
 use crate::policy::partition::LpMap;
-use crate::preempt::{FreedBlocks, widen_block_cache};
+use crate::preempt::{FreedBlocks, narrow_block_cache, widen_block_cache};
 
 /// A worker holds about this much for the others, so that with many of them each still gets several blocks at once.
 const HELD_BYTES: usize = 128 << 10;
 
 /// Blocks come back in bulk, as a history commits, and the cache is to hold them until they are used again. It may
-/// take this much, and all workers' together this share of the memory limit.
+/// take this much, and all cores' together this share of the memory limit.
 const MOST_CACHED_BYTES: u64 = 8 << 20;
 const CACHED_SHARE: u64 = 32;
 
@@ -25,15 +25,18 @@ pub(crate) struct Returns {
     first_worker: usize,
     own: usize,
     cached_bytes: usize,
+    /// As of the last exchange.
+    pub is_tight: bool,
     lists: Vec<FreedBlocks>,
 }
 
 impl Returns {
-    pub fn new(map: Arc<LpMap>, worker: usize, memory_limit: u64) -> Self {
+    pub fn new(map: Arc<LpMap>, worker: usize, memory_per_core: u64) -> Self {
         let (workers, own) = (map.workers_in_a_rank(), worker % map.workers_in_a_rank());
-        let cached_bytes = MOST_CACHED_BYTES.min(memory_limit / CACHED_SHARE / workers as u64) as usize;
+        let cached_bytes = MOST_CACHED_BYTES.min(memory_per_core / CACHED_SHARE) as usize;
         Self {
             cached_bytes,
+            is_tight: false,
             map,
             first_worker: worker - own,
             own,
@@ -50,21 +53,26 @@ impl Returns {
         &mut self.lists[index]
     }
 
-    pub fn bytes(&self) -> usize {
-        self.lists.iter().map(FreedBlocks::bytes).sum()
+    pub fn held_bytes(&self) -> usize {
+        self.lists.iter().map(FreedBlocks::held_bytes).sum()
     }
 
-    /// Frees this worker's blocks, and posts the others' that are due. If memory `is_tight`, it frees all.
+    /// Frees this worker's blocks, and posts the others' that are due. If memory `is_tight`, it keeps nothing.
     pub fn exchange(&mut self, returned: &ReturnedBlocks, is_tight: bool) {
+        returned[self.own].drain(|_| widen_block_cache(self.cached_bytes));
+        self.is_tight = is_tight;
+        if is_tight {
+            self.lists.fill_with(FreedBlocks::default);
+            return narrow_block_cache();
+        }
         for (worker, list) in self.lists.iter_mut().enumerate().filter(|(_, list)| list.bytes() > 0) {
             widen_block_cache(self.cached_bytes);
-            if worker == self.own || is_tight {
+            if worker == self.own {
                 list.free();
             } else if list.bytes() * returned.len() >= HELD_BYTES {
                 returned[worker].push(self.own, Linked::new(std::mem::take(list)));
             }
         }
-        returned[self.own].drain(drop);
     }
 }
 
@@ -82,7 +90,20 @@ pub(crate) fn drop_payload<E>(sender: u32, payload: &mut Option<E>, returns: &mu
 #[cfg(all(test, not(loom)))]
 mod tests {
     use super::*;
-    use crate::preempt::peek_heap_change;
+    use crate::preempt::{ThreadSetup, peek_heap_change};
+
+    #[test]
+    fn emptying_the_cache_counts_no_block_twice() {
+        let _setup = ThreadSetup::new().unwrap();
+        let before = peek_heap_change();
+        widen_block_cache(1 << 20);
+        let mut list = FreedBlocks::default();
+        list.collect(&mut std::hint::black_box(Some(vec![vec![1u8; 500]; 1000])));
+        assert!(list.bytes() > 500_000);
+        drop(list);
+        narrow_block_cache();
+        assert_eq!(peek_heap_change(), before);
+    }
 
     #[test]
     fn a_block_stays_allocated_until_its_senders_worker_frees_it() {

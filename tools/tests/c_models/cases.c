@@ -53,6 +53,8 @@ void ProcessEvent(unsigned me, simtime_t now, int type, void *content, unsigned 
     if (is("system_tail") && me == 0 && now == 1) system("echo more >>input");
     if (is("regenerate") && me == 0 && now == 1) remove("spill"), system("echo made >spill"), printf("%d\n", access("/bin/sh", X_OK));
     if (is("fresh") && me == 0) printf("%d ", remove("spill")), write_file("spill"), printf("%d\n", remove("spill")), write_file("spill");
+    if (is("system_link") && me == 0 && now == 1) system("ln -s input spill"), access("spill", F_OK);
+    if (is("remove_again") && me == 0 && now == 1) remove("spill"), system("echo >spill"), printf("%d\n", remove("spill"));
     if (is("popen")) pclose(popen("true", "r"));
     if (is("late_command")) write_file("log"), system("cat ./log");
     if (is("update") && me == 0 && now == 1) {

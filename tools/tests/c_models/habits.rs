@@ -73,6 +73,7 @@ fn what_cannot_be_right_fails_and_names_its_file() {
         if flags != "check" && flags != "--sequential" {
             refused("system_fails", &["LP 0 at time 1", "system(\"exit 3\") returned 0", "exit status: 3"]);
             refused("system_read", &["read spill, which an earlier command may have changed"]);
+            refused("system_link", &["read spill, which an earlier command may have changed"]);
             refused("system_tail", &["/input, which the model has open for reading"]);
         }
         if flags != "--sequential" {
@@ -85,7 +86,10 @@ fn what_cannot_be_right_fails_and_names_its_file() {
     }
     fails(&mut case(&model, "overwrite", "check"), 1, &["changed input, which an event has read"]);
     let in_order = |name: &str| run(&mut case(&model, name, "--sequential --quiet")).out.replace('\n', "");
-    assert_eq!(["shared", "strtok", "tidy", "update"].map(in_order), ["cdefghij", "bcdefghi", "0-1", "13"]);
+    assert_eq!(
+        ["shared", "strtok", "tidy", "update", "remove_again"].map(in_order),
+        ["cdefghij", "bcdefghi", "0-1", "13", "0"]
+    );
 }
 
 #[test]

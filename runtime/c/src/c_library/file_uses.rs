@@ -6,8 +6,6 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use nix::sys::time::TimeSpec;
-use nix::time::ClockId;
 use tickwarp::foreign::resolve;
 
 use super::c_file::{self, CFile, FIRST_OWN_STREAM};
@@ -25,6 +23,21 @@ pub(super) const WAITS: &str =
 pub(crate) fn parts(bytes: &[u8]) -> [&Path; 2] {
     let mut parts = bytes.split(|&byte| byte == 0);
     [(); 2].map(|()| OsStr::from_bytes(parts.next().unwrap_or_default()).as_ref())
+}
+
+/// What a read or a probe of `path` would see now.
+fn version(op: StreamOp, path: &Path) -> String {
+    match path.metadata() {
+        Ok(found) if op == StreamOp::Probe => format!("{:o}", found.mode()),
+        Ok(found) => format!("{} {} {}.{}", found.ino(), found.len(), found.ctime(), found.ctime_nsec()),
+        Err(_) => "missing".into(),
+    }
+}
+
+/// The bytes of a read or a probe with the file's version, which tells at the commit whether a command has changed it.
+pub(crate) fn with_version(op: StreamOp, bytes: &[u8]) -> Vec<u8> {
+    let [path, _] = parts(bytes);
+    [path.as_os_str().as_bytes(), version(op, path).as_bytes()].join(&0)
 }
 
 /// A stream, an operation and its bytes.
@@ -49,8 +62,7 @@ pub(crate) struct FileUses {
     read: BTreeMap<PathBuf, Aspect>,
     /// By file and LP: the last moment at which a removal found it missing.
     missing_until: BTreeMap<(PathBuf, usize), Moment>,
-    /// When the first deferred command began, by the clock that dates files.
-    first_command: Option<TimeSpec>,
+    has_run_a_command: bool,
 }
 
 impl FileUses {
@@ -59,21 +71,22 @@ impl FileUses {
         parts(bytes).into_iter().any(|path| self.changed.contains_key(&resolve(path)))
     }
 
-    /// Whether a removal finds nothing. An event that runs again gets the same answer, though the file has come since.
-    pub fn is_missing(&mut self, bytes: &[u8], lp: usize, moment: Moment) -> bool {
+    /// Whether a removal finds nothing. An event that may run again gives its `moment`, and then gets the same answer,
+    /// though the file has come since.
+    pub fn is_missing(&mut self, bytes: &[u8], lp: usize, moment: Option<Moment>) -> bool {
         let [given, _] = parts(bytes);
         let key = (resolve(given), lp);
-        if self.missing_until.get(&key).is_some_and(|&until| moment <= until) {
+        if self.missing_until.get(&key).zip(moment).is_some_and(|(&until, moment)| moment <= until) {
             return true;
         }
         let is_missing = !self.changed.contains_key(&key.0) && given.symlink_metadata().is_err();
-        self.missing_until.extend(is_missing.then_some((key, moment)));
+        self.missing_until.extend(moment.filter(|_| is_missing).map(|moment| (key, moment)));
         is_missing
     }
 
     /// Whether a committed write or command may have made the file.
     pub fn may_have_made(&self, bytes: &[u8]) -> bool {
-        self.first_command.is_some() || self.is_pending(bytes)
+        self.has_run_a_command || self.is_pending(bytes)
     }
 
     /// Has `command` run, after what handlers wrote to adopted streams. Fails if it has changed an input that is open, and
@@ -82,27 +95,25 @@ impl FileUses {
         &mut self,
         command: impl FnOnce() -> Result<(), String>,
     ) -> Result<Option<String>, String> {
-        self.first_command = self.first_command.or(ClockId::CLOCK_REALTIME_COARSE.now().ok());
+        self.has_run_a_command = true;
         self.streams.iter().copied().filter_map(CFile::adopted).for_each(|file| drop(file.flush()));
+        let inputs = c_file::input_paths();
+        let watched = inputs.iter().chain(self.read.keys());
+        let before: Vec<String> = watched.clone().map(|path| version(StreamOp::Read, path)).collect();
         command()?;
-        if let Some(path) = c_file::input_paths().iter().find(|path| self.is_changed_by_a_command(path)) {
-            return Err(format!(
-                "a command changed {}, which the model has open for reading\n  {WAITS}",
-                path.display()
-            ));
+        let Some((path, _)) =
+            watched.zip(before).find(|(path, before)| version(StreamOp::Read, path) != *before)
+        else {
+            return Ok(None);
+        };
+        match (inputs.contains(path), path.display()) {
+            (true, name) => {
+                Err(format!("a command changed {name}, which the model has open for reading\n  {WAITS}"))
+            }
+            (false, name) => {
+                Ok(Some(format!("a command changed {name}, which an event has read\n  {REREAD}")))
+            }
         }
-        let read = self.read.keys().find(|path| self.is_changed_by_a_command(path));
-        Ok(read.map(|path| {
-            format!("a command may have changed {}, which an event has read\n  {REREAD}", path.display())
-        }))
-    }
-
-    /// A missing file goes by its folder.
-    fn is_changed_by_a_command(&self, path: &Path) -> bool {
-        let found = || path.ancestors().find_map(|path| path.metadata().ok());
-        self.first_command.is_some_and(|start| {
-            found().is_some_and(|found| TimeSpec::new(found.ctime(), found.ctime_nsec()) >= start)
-        })
     }
 
     /// Notes the next operation. Returns a warning if it may be wrong, and fails if it is.
@@ -111,8 +122,16 @@ impl FileUses {
         operation @ (_, op, bytes): Operation,
         is_event: bool,
     ) -> Result<Option<String>, String> {
-        let [first, _] = parts(bytes);
+        let [first, seen] = parts(bytes);
         match op {
+            StreamOp::Read | StreamOp::Probe
+                if self.has_run_a_command && seen.as_os_str() != &*version(op, first) =>
+            {
+                Err(format!(
+                    "the handler read {}, which an earlier command may have changed\n  {WAITS}",
+                    first.display()
+                ))
+            }
             StreamOp::Read => self.read(first, Aspect::Contents, is_event).map(|()| None),
             StreamOp::Probe => self.read(first, Aspect::Existence, is_event).map(|()| None),
             StreamOp::Command | StreamOp::DeferredCommand => self.check_command(&first.to_string_lossy(), op),
@@ -140,10 +159,6 @@ impl FileUses {
         let (path, name) = (resolve(given), given.display());
         if self.changed.get(&path) >= Some(&aspect) {
             return Err(format!("the handler read {name}, which a handler has changed\n  {ADVICE}"));
-        } else if self.is_changed_by_a_command(&path) {
-            return Err(format!(
-                "the handler read {name}, which an earlier command may have changed\n  {WAITS}"
-            ));
         } else if is_event {
             self.read.entry(path).and_modify(|least| *least = aspect.min(*least)).or_insert(aspect);
         }

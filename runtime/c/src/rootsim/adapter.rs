@@ -7,7 +7,7 @@ use std::sync::Mutex;
 
 use serde::{Deserialize, Serialize};
 use tickwarp::cli::Program;
-use tickwarp::foreign::{CallEffects, Caller, HeapLimit, NoFlags, RunTerms, lock};
+use tickwarp::foreign::{Caller, HandlerEffects, HeapLimit, NoFlags, RunTerms, lock};
 use tickwarp::{Context, Error, Model, Preemptible};
 
 use super::bridge::{Handlers, Poll};
@@ -60,7 +60,7 @@ struct InitEffects {
     resident: Mutex<Option<LpMemory>>,
     /// A copy, for any later `init`.
     state: CState,
-    effects: CallEffects<Content>,
+    effects: HandlerEffects<Content>,
 }
 
 impl InitEffects {
@@ -231,7 +231,7 @@ impl Model for CModel {
     }
 
     fn init(&self, cx: &mut Context<Self>) -> CState {
-        let InitEffects { resident, state, effects: CallEffects { random, sends, lines, .. } } =
+        let InitEffects { resident, state, effects: HandlerEffects { random, sends, lines, .. } } =
             &self.init_effects[cx.lp()];
         *cx.rng() = random.clone();
         sends.iter().for_each(|(to, time, content)| cx.send_at(*to as usize, *time, content.clone()));

@@ -8,7 +8,7 @@ use tickwarp::{Context, Fault, Model};
 
 use super::content::Content;
 use crate::c_library::c_file::CFile;
-use crate::c_library::file_uses::FileUses;
+use crate::c_library::file_uses::{self, FileUses};
 use crate::c_library::spool;
 use crate::c_library::stream_op::StreamOp;
 use crate::call::context::{Services, ShortContent};
@@ -90,6 +90,11 @@ impl<M: Model<Event = Content>> Services for EngineServices<'_, M> {
     fn stream(&mut self, stream: u64, op: StreamOp, bytes: &[u8]) -> bool {
         let is_for_a_file = stream > spool::STANDARD_ERROR || (stream == 0 && op != StreamOp::Write);
         match if is_for_a_file { self.use_file(stream, op, bytes) } else { Ok(Handling::AtCommit) } {
+            Ok(Handling::AtCommit)
+                if self.rules.mode == RunMode::Parallel && matches!(op, StreamOp::Read | StreamOp::Probe) =>
+            {
+                self.cx.emit(spool::pack(stream, op, &file_uses::with_version(op, bytes)))
+            }
             Ok(Handling::AtCommit) => self.cx.emit(spool::pack(stream, op, bytes)),
             Ok(Handling::Done) => {}
             Ok(Handling::ByTheLibrary) => return false,
@@ -151,7 +156,8 @@ impl<M: Model<Event = Content>> EngineServices<'_, M> {
 
     /// Declines, unless the handler is to be told that the file is missing.
     fn remove_missing(&self, bytes: &[u8]) -> Handling {
-        let moment = (self.cx.now().to_bits(), *self.streams);
+        let moment =
+            (self.rules.mode != RunMode::Sequential).then(|| (self.cx.now().to_bits(), *self.streams));
         match self.rules.mode {
             _ if !lock(&self.rules.file_uses).is_missing(bytes, self.cx.lp(), moment) => {
                 Handling::ByTheLibrary

@@ -15,9 +15,9 @@ impl<M: Model> LpSet<M> {
     pub fn commit(&mut self, gvt: &Key) {
         let mut latest = self.last_committed_time;
         let first_slot = self.slots.start;
-        let in_use = |returns: &Returns| peek_heap_change() - returns.bytes() as i64;
+        let in_use = |returns: &Returns| peek_heap_change() - returns.held_bytes() as i64;
         let heap_before = if std::mem::needs_drop::<M::Event>() { in_use(&self.returns) } else { 0 };
-        let mut returns = (self.payload_bytes > 0).then_some(&mut self.returns);
+        let mut returns = (self.payload_bytes > 0 && !self.returns.is_tight).then_some(&mut self.returns);
         let mut committed = 0;
         let mut freed = 0;
         self.history.sweep(|entry| {

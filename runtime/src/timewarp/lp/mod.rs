@@ -126,7 +126,11 @@ impl<M: Model> LpSet<M> {
             halts: Halts::default(),
             first_halt: Key::NEVER,
             outbox: Outbox::new(map.workers_of(&(rank..rank + 1))),
-            returns: Returns::new(map.clone(), worker, plan.rules.memory_limit),
+            returns: Returns::new(
+                map.clone(),
+                worker,
+                plan.rules.memory_limit / plan.settings.cores() as u64,
+            ),
             payload_bytes: 0,
             tracks_memory: false,
             has_leaked: false,
