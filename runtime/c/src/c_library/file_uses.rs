@@ -46,7 +46,7 @@ type Operation<'a> = (u64, StreamOp, &'a [u8]);
 /// The bits of an LP's time, and how many streams it has opened.
 type Moment = (u64, u32);
 
-/// What of a file a use concerns. Each includes those before it.
+/// What a use of a file concerns. A change of its existence changes its contents too.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Aspect {
     Contents,
