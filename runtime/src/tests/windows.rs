@@ -277,9 +277,11 @@ fn a_given_number_of_workers_and_a_given_partition_are_obeyed() {
 #[test]
 fn output_that_waits_for_a_barrier_does_not_break_the_memory_limit() {
     let model = hopping::<false>(16, 0, |_, cx| cx.emit("x".repeat(64 << 10)));
-    for simulation in [model.by_default().until(100.0), on_testbed(&model, 100.0)] {
-        let stats = simulation.max_memory(4 * MIB).on_output(|_| Ok(())).run().unwrap().stats;
-        assert!(stats.committed > 4000 && stats.peak_memory_bytes < 6 * MIB, "{stats:?}");
+    let by_time_warp = model.simulation().until(100.0).testbed(Testbed::new(4));
+    for simulation in [model.by_default().until(100.0), on_testbed(&model, 100.0), by_time_warp] {
+        let Outcome { stats, execution, .. } =
+            simulation.max_memory(4 * MIB).on_output(|_| Ok(())).run().unwrap();
+        assert!(stats.committed > 4000 && stats.peak_memory_bytes < 6 * MIB, "{stats:?} {execution:?}");
     }
 }
 

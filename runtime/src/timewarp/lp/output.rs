@@ -6,6 +6,9 @@ use std::ops::Range;
 use crate::basics::event::Key;
 use crate::engine::lines::Lines;
 
+/// The text's buffer doubles as it grows, and a commit copies the text both to hand it over and to compact the rest.
+const TEXT_COPIES: usize = 4;
+
 struct SpeculativeLine {
     /// Its event's key and LP. A cancelled event may outlast its replacement's run on another LP.
     event: (Key, u32),
@@ -22,9 +25,10 @@ pub(super) struct SpeculativeOutput {
 }
 
 impl SpeculativeOutput {
+    /// The most that the lines take until they are passed on.
     #[inline]
     pub fn bytes(&self) -> usize {
-        self.live_bytes + self.lines.len() * size_of::<SpeculativeLine>()
+        TEXT_COPIES * self.live_bytes + self.lines.len() * size_of::<SpeculativeLine>()
     }
 
     /// Where the lines of later events begin.
